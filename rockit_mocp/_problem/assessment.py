@@ -1,0 +1,149 @@
+"""Judging values and iterates by the chain's own expressions, whatever a solver claims."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from casadi import SX
+
+from .._errors import ModelError
+from .chain import Block, Chain
+from .model import INFINITY, Role, Row
+from .symbolic import leaves, stack, substituted, symbols_of
+
+FEASIBILITY_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Breach:
+    size: float = 0.0
+    origin: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.origin} is violated by {self.size:.3g}"
+
+
+@dataclass(frozen=True)
+class Assessment:
+    objective: float
+    breach: Breach
+    """The worst violated constraint or equation of motion."""
+    barrier: Breach
+    """How far the iterate lies in the relaxed part of a barrier."""
+
+
+def _excess(value: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        below = np.where(lower <= -INFINITY, 0.0, lower - value)
+        above = np.where(upper >= INFINITY, 0.0, value - upper)
+    return np.maximum(np.maximum(below, above), 0.0)
+
+
+def _worst(breach: Breach, excess: np.ndarray, origin: Callable[[int], str]) -> Breach:
+    sizes = np.where(np.isnan(excess), np.inf, excess).max(axis=1, initial=0.0)
+    return Breach(float(sizes.max()), origin(int(sizes.argmax()))) if (sizes > breach.size).any() else breach
+
+
+def _evaluator(block: Block, inputs: list[SX], outputs: list[SX]) -> Callable[..., list[np.ndarray]]:
+    function = ca.Function("block", inputs, [stack([output]) for output in outputs]).map(block.count)
+    buffer, run = function.buffer()
+
+    def evaluate(*arguments: np.ndarray) -> list[np.ndarray]:
+        flat = [np.ascontiguousarray(argument.ravel(order="F"), dtype=float) for argument in arguments]
+        results = [np.empty(output.numel() * block.count) for output in outputs]
+        for index, argument in enumerate(flat):
+            buffer.set_arg(index, memoryview(argument))
+        for index, result in enumerate(results):
+            buffer.set_res(index, memoryview(result))
+        run()
+        return [result.reshape(block.count, -1).T for result in results]
+
+    return evaluate
+
+
+def _columns(rows: list[Row], *names: str) -> list[SX]:
+    return [stack(getattr(row, name) for row in rows) for name in names]
+
+
+class Assessor:
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        self._parts = []
+        for block in chain.blocks:
+            rows = [row for row in block.rows if row.role is not Role.DOMAIN]
+            outputs = [block.cost, block.step.next, block.step.residual]
+            outputs += _columns(rows, "value", "lower", "upper", "weight", "l1", "l2")
+            self._parts.append((rows, _evaluator(block, [block.step.variables, block.data.symbols], outputs)))
+
+    def __call__(self, iterate: np.ndarray, values: np.ndarray, measured: bool = False) -> Assessment:
+        """With `measured`, rows that the initial state alone decides are not held against the iterate."""
+        chain, objective, breach, barrier = self._chain, 0.0, Breach(), Breach()
+        for index, (block, (rows, evaluate)) in enumerate(zip(chain.blocks, self._parts, strict=True)):
+            cost, following, residual, value, lower, upper, weight, l1, l2 = evaluate(
+                iterate[chain.positions[index]], values[block.data.slots]
+            )
+            with np.errstate(invalid="ignore", over="ignore"):
+                excess = _excess(value, lower, upper)
+                soft = _mask(rows, Role.SOFT)
+                objective += cost.sum() + np.where(soft, weight * excess * (l1 + l2 * excess), 0.0).sum()
+                defects = np.abs(np.vstack([following - iterate[chain.next_states(index)], residual]))
+            if measured and index == 0:
+                excess[[row.settled for row in rows]] = 0.0
+            where = "a transition" if block.phase is None else f"the model of {chain.problem.phases[block.phase].name}"
+            breach = _worst(breach, defects, lambda _, where=where: where)  # type: ignore[misc]
+            describe = _describer(rows)
+            breach = _worst(breach, np.where(_mask(rows, Role.HARD), excess, 0.0), describe)
+            barrier = _worst(barrier, np.where(_mask(rows, Role.BARRIER), excess, 0.0), describe)
+        return Assessment(float(objective), breach, barrier)
+
+
+def _mask(rows: list[Row], role: Role) -> np.ndarray:
+    return np.array([row.role is role for row in rows], dtype=bool)[:, None]
+
+
+def _describer(rows: list[Row]) -> Callable[[int], str]:
+    return lambda index: f"the constraint at {rows[index].origin}"
+
+
+class ValueCheck:
+    """What can be known about the values before any solver runs."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._parts = []
+        self.slots: set[int] = set()
+        """The values that can make a check fail."""
+        for index, block in enumerate(chain.blocks):
+            fixed = chain.fixed if index == 0 else ()
+            rows = substituted(list(block.rows), symbols_of(fixed), stack(state.value for state in fixed))
+            rows = [row for row in rows if row.role is not Role.BARRIER]
+            known = stack(row.value if row.settled else 0 for row in rows)
+            if rows:
+                outputs = [known, *_columns(rows, "lower", "upper")]
+                self._parts.append((block, rows, _evaluator(block, [block.data.symbols], outputs)))
+                risky = [row for row in rows if row.role is Role.DOMAIN or (not row.equality and not row.settled)]
+                read = [(row.lower, row.upper, row.value if row.settled else None) for row in risky]
+                read += [(row.value, row.lower, row.upper) for row in rows if row.settled and index]
+                self.slots.update(block.data.among(leaves(read)).slots.ravel().tolist())
+
+    def __call__(self, values: np.ndarray, measured: bool = False) -> Breach:
+        """Raises for values that make no sense, and returns the worst constraint that no variable can mend."""
+        breach = Breach()
+        for block, rows, evaluate in self._parts:
+            value, lower, upper = evaluate(values[block.data.slots])
+            excess = _excess(value, lower, upper)
+            if mistake := _worst(Breach(), np.where(_mask(rows, Role.DOMAIN), excess, 0.0), lambda i, r=rows: r[i].origin).origin:  # type: ignore[misc]
+                raise ModelError(mistake)
+            impossible = ~(lower <= upper) | (lower >= INFINITY) | (upper <= -INFINITY)
+            for row, node in np.argwhere(impossible)[:1]:
+                raise ModelError(
+                    f"The constraint at {rows[row].origin} has the lower bound {lower[row, node] * rows[row].scale:g} "
+                    f"and the upper bound {upper[row, node] * rows[row].scale:g}, which nothing can meet. "
+                    "Correct the bounds or the parameters in them."
+                )
+            if not (measured and block is self._parts[0][0]):
+                settled = _mask(rows, Role.HARD) & np.array([row.settled for row in rows])[:, None]
+                breach = _worst(breach, np.where(settled, excess, 0.0), _describer(rows))
+        return breach
