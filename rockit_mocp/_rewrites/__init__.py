@@ -1,0 +1,38 @@
+"""Pure functions from problem to problem. After them, only plain phases and explicit junctions remain."""
+
+from __future__ import annotations
+
+from .._problem.model import Problem
+from .carried_variables import carry_variables
+from .closed_loop import close_loops
+from .cost_structure import find_cost_structure
+from .couplings import place_couplings
+from .lags import delay_lags
+from .links import resolve_links
+from .polynomial import expand_polynomials
+from .presolve import eliminate_variables
+from .slacks import fix_slack_prices, slacken_kinks
+from .tighten import tighten
+
+
+def localize(problem: Problem) -> Problem:
+    """Every term and row in one phase or junction, and the user's controls untouched."""
+    return place_couplings(eliminate_variables(problem))
+
+
+def simplify(problem: Problem) -> Problem:
+    """From a localized problem to one that can be lowered."""
+    for rewrite in (
+        slacken_kinks,
+        # Before controls are replaced, while the cost still reads as the user wrote it.
+        find_cost_structure,
+        close_loops,
+        expand_polynomials,
+        tighten,
+        fix_slack_prices,
+        delay_lags,
+        carry_variables,
+        resolve_links,
+    ):
+        problem = rewrite(problem)
+    return problem
