@@ -1,0 +1,1 @@
+"""The acados back end: translation, generated code, and the running solver."""

@@ -1,0 +1,43 @@
+/* What the generated problem.c tells the driver about the chain. */
+#ifndef MOCP_TABLES_H
+#define MOCP_TABLES_H
+
+#include "newton.h"
+
+enum { MOCP_PARAMETERS, MOCP_CONSTRAINTS, MOCP_COST };
+
+/* A run of a node's numbers, and where acados wants it. */
+typedef struct {
+    int target;
+    const char *name;
+    int size, offset;
+} mocp_field;
+
+typedef struct {
+    int count, nx, nu, nw, np;
+    int data_size;
+    const int *slots; /* for each node, which values `numbers` reads */
+    mocp_function numbers;
+    int number_count, field_count;
+    const mocp_field *fields;
+    const mocp_kernel *kernel;
+    void (*integrate)(const double *, const double *, const double *);
+    const int *kept; /* which of the node's unknowns the kernel solves for */
+    mocp_function lift;
+} mocp_block;
+
+typedef int (*mocp_casadi_function)(const double **, double **, int *, double *, int);
+
+typedef struct {
+    int block_count, value_count, iterate_size, real_time;
+    const mocp_block *blocks;
+    int control_reads_unknowns, control_data_size;
+    const int *control_slots;
+    mocp_function control; /* the first control, and the length of the first interval */
+    mocp_casadi_function guess;
+    int guess_pointers, guess_integers, guess_reals;
+} mocp_tables;
+
+extern const mocp_tables mocp_problem;
+
+#endif

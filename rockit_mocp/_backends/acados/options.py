@@ -1,0 +1,110 @@
+"""acados's options, by the names of `AcadosOcpOptions`, checked before they reach C."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._errors import ModelError, UnsupportedError, suggestion
+from .toolchain.installation import find_installation
+from .toolchain.template import load_template, quietly, template_folder
+
+_DISCRETIZATION = "the discretization is the problem's own: state it with method() and T"
+_REFUSED = {
+    **dict.fromkeys(("tf", "Tsim", "N_horizon", "time_steps", "shooting_nodes", "cost_scaling"), _DISCRETIZATION),
+    **dict.fromkeys(("collocation_type", "cost_discretization"), _DISCRETIZATION),
+    **dict.fromkeys(("sim_method_num_stages", "sim_method_num_steps"), _DISCRETIZATION),
+    **dict.fromkeys(("as_rti_level", "as_rti_iter"), "advanced-step RTI is not supported; use controller(rti=True)"),
+    **dict.fromkeys(("ext_cost_num_hess", "fixed_hess"), "constant Hessians are found automatically"),
+}
+_BY_HAND = ("custom_", "model_external_", "with_solution_sens", "with_value_sens", "num_threads", "with_batch")
+_CASADI = ("expand", "print_time", "error_on_fail")
+_TOLERANCES = ("stat", "eq", "ineq", "comp")
+_LIMITS = {"nlp_solver_max_iter": (0, 100_000), "qp_solver_iter_max": (1, 10_000), "sim_method_newton_iter": (1, 1000)}
+UNRENDERED = {
+    "qp_solver_mu0": "qp_mu0",
+    "nlp_solver_tol_min_step_norm": "tol_min_step_norm",
+    "nlp_solver_warm_start_first_qp": "warm_start_first_qp",
+}
+"""Options that the multi-phase template forgets, with their names in C."""
+_HANDLED_HERE = ("integrator_type", "ext_fun_compile_flags", "ext_fun_expand", "qp_solver", *UNRENDERED)
+
+
+class AcadosOptions:
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        plain = {name: value.tolist() if isinstance(value, np.generic | np.ndarray) else value for name, value in given.items()}
+        self.print_time = bool(plain.get("print_time"))
+        self.error_on_fail = bool(plain.get("error_on_fail", True))
+        self.own: dict[str, Any] = {}
+        for short, long in (("tol", "nlp_solver_tol_"), ("qp_tol", "qp_solver_tol_")):
+            if short in plain:
+                self.own |= dict.fromkeys((long + kind for kind in _TOLERANCES), plain.pop(short))
+        self.own |= {name: value for name, value in plain.items() if name not in _CASADI}
+
+    def mention(self, *prefixes: str) -> bool:
+        return any(name.startswith(prefixes) for name in self.own)
+
+    def check(self) -> None:
+        if not self.own:
+            return
+        installation = find_installation()
+        with quietly():
+            options = load_template(installation.sources).AcadosOcpOptions()
+        text = (template_folder(installation.sources) / "c_templates_tera/acados_multi_solver.in.c").read_text()
+        known = [name for name, member in vars(type(options)).items() if isinstance(member, property)]
+        for name, value in self.own.items():
+            if name not in known:
+                hint = suggestion(name, known) or suggestion("nlp_solver_" + name, known)
+                raise ModelError(f"acados has no option {name!r}.{hint} The names are those of AcadosOcpOptions.")
+            if name in _REFUSED:
+                raise UnsupportedError(f"The acados option {name!r} cannot be set: {_REFUSED[name]}.")
+            if name.startswith(_BY_HAND) or not (name in _HANDLED_HERE or f"solver_options.{name}" in text):
+                raise UnsupportedError(
+                    f"The acados option {name!r} would have no effect here. Set it on the result of to_acados()."
+                )
+            set_option(options, name, value)
+        solver = self.own.get("qp_solver")
+        if solver and solver not in installation.qp_solvers():
+            raise UnsupportedError(
+                f"This acados was built without {solver}; it has {', '.join(installation.qp_solvers())}. "
+                "Build an acados that has it, and point ACADOS_SOURCE_DIR there."
+            )
+
+
+def set_option(options: Any, name: str, value: Any) -> None:
+    """acados_template's setters want exact types, and many take anything, which would then be written into C."""
+    default = getattr(options, name)
+    complaint = f"The acados option {name!r} cannot be {value!r}"
+    if name == "qp_solver_cond_block_size":
+        if not isinstance(value, list | tuple) or not all(type(size) is int and size >= 0 for size in value):
+            raise ModelError(f"{complaint}: it takes a list of whole numbers.")
+        value = list(value)
+    elif isinstance(default, str):
+        if not isinstance(value, str) or not (value.isidentifier() or name == "ext_fun_compile_flags"):
+            raise ModelError(f"{complaint}: it takes a name such as {default!r}.")
+    else:
+        value = _number(name, value, default, complaint)
+    try:
+        with quietly():
+            setattr(options, name, value)
+    except Exception as error:
+        raise ModelError(f"{complaint}: {' '.join(str(error).split())}") from error
+
+
+def _number(name: str, value: Any, default: Any, complaint: str) -> Any:
+    lowest, highest = _LIMITS.get(name, (0, 1e9))
+    if not isinstance(value, int | float) or not math.isfinite(value) or not lowest <= value <= highest:
+        raise ModelError(f"{complaint}: it takes a number from {lowest} to {highest:g}.")
+    if isinstance(default, bool) or name == "eval_residual_at_max_iter":
+        kind: type = bool
+    else:
+        kind = int if isinstance(default, int) or name.endswith(("cond_N", "full_step_dual")) else float
+    if kind(value) != value:
+        raise ModelError(f"{complaint}: it takes {'True or False' if kind is bool else 'a whole number'}.")
+    is_ratio = name.endswith(("alpha_reduction", "alpha_min"))
+    if is_ratio and not 0 < value < 1:
+        raise ModelError(f"{complaint}: it takes a number between 0 and 1, or the line search would never end.")
+    return kind(value)

@@ -1,0 +1,1 @@
+"""Compiling acados and generated solvers, and keeping them in the cache."""

@@ -1,0 +1,58 @@
+"""The acados that solvers are built against."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Protocol
+
+from . import bundled, recipe
+from .compiler import IS_MACOS, find_compiler
+
+VARIABLE = "ACADOS_SOURCE_DIR"
+HPIPM_SOLVERS = ("PARTIAL_CONDENSING_HPIPM", "FULL_CONDENSING_HPIPM")
+
+
+class Installation(Protocol):
+    sources: Path
+    """The root of its source tree."""
+
+    def identity(self) -> object:
+        """Changes whenever solvers must be built again."""
+
+    def qp_solvers(self) -> tuple[str, ...]: ...
+
+    def prepare(self) -> Path:
+        """A folder with `include` and `lib`, made on first use."""
+
+    def link_arguments(self, prepared: Path) -> list[str | Path]: ...
+
+
+class Bundled:
+    def __init__(self) -> None:
+        self.sources = recipe.bundled_root()
+
+    def identity(self) -> object:
+        return bundled.key(find_compiler())
+
+    def qp_solvers(self) -> tuple[str, ...]:
+        return HPIPM_SOLVERS
+
+    def prepare(self) -> Path:
+        return bundled.build(find_compiler())
+
+    def link_arguments(self, prepared: Path) -> list[str | Path]:
+        # A private copy in every solver: CasADi's wheel has an HPIPM and a BLASFEO with the same symbols.
+        archive = prepared / "lib/libacados_static.a"
+        if IS_MACOS:
+            return ["-Xlinker", "-load_hidden", archive, "-Wl,-dead_strip"]
+        return [archive, "-Wl,--exclude-libs,ALL,--gc-sections,--no-undefined,-z,noexecstack"]
+
+
+def find_installation() -> Installation:
+    chosen = os.environ.get(VARIABLE)
+    if not chosen or Path(chosen).resolve() == recipe.bundled_root().resolve():
+        return Bundled()
+    from .own import Own
+
+    return Own(Path(chosen).expanduser().resolve())

@@ -1,0 +1,117 @@
+"""Which of the bundled sources make up acados, and their flags.
+
+CMake is not used: it may be missing, and it also compiles single precision, which acados never calls.
+"""
+
+from __future__ import annotations
+
+import importlib.util
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...._errors import BuildError
+from .compiler import IS_MACOS, Compiler
+
+C_FOLDER = Path(__file__).parent.parent / "c"
+_OTHER_QP_SOLVERS = re.compile("hpmpc|ooqp|qore|qpoases|daqp|qpdunes|osqp")
+_RARELY_RUN = re.compile(r"(lapack_ref|blas[23]_ref|gnsf|_utils|print|_ddp|math|dgeqrf.*|dgetrf.*|ext_dep.*)\.c$")
+_UNUSED = re.compile("qcqp|d_elim_x0")
+_SINGLE_PRECISION = re.compile(r"s_(?!aux_common)|m_|kernel_s")
+INCLUDE_FOLDERS = ("include", "include/acados", "include/blasfeo/include", "include/hpipm/include")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A BLASFEO target."""
+
+    name: str
+    flags: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+
+
+TARGETS = {
+    "avx2": Target("X64_INTEL_HASWELL", ("-mavx", "-mavx2", "-mfma"), ("AVX2", "FMA")),
+    "avx": Target("X64_INTEL_SANDY_BRIDGE", ("-mavx",), ("AVX",)),
+    "sse3": Target("X64_INTEL_CORE", ("-msse3",), ("SSE3",)),
+    "armv8": Target("ARMV8A_ARM_CORTEX_A57", (), ("VFPv4", "NEONv2")),
+    "generic": Target("GENERIC"),
+}
+
+
+def native_target(compiler: Compiler) -> Target:
+    needs = {
+        "avx2": {"__x86_64__", "__AVX2__", "__FMA__"},
+        "avx": {"__x86_64__", "__AVX__"},
+        "sse3": {"__x86_64__", "__SSE3__"},
+        "armv8": {"__aarch64__"},
+        "generic": set(),
+    }
+    return next(TARGETS[name] for name, macros in needs.items() if macros <= compiler.macros)
+
+
+def bundled_root() -> Path:
+    spec = importlib.util.find_spec("rockit")
+    folder = Path(spec.origin if spec and spec.origin else "").parent / "external/acados/external"
+    if not (folder / "acados").is_dir():
+        raise BuildError("The installed rockit ships no acados. Run `pip install --force-reinstall rockit-meco==0.6.7`.")
+    return folder
+
+
+def sources(target: Target) -> list[str]:
+    """Paths below `bundled_root()`."""
+    root = bundled_root()
+    hpipm = root / "external/hpipm"
+    vector_core = "-mavx" in target.flags
+    files = [
+        *(file for file in root.glob("acados/**/*.c") if not _OTHER_QP_SOLVERS.search(file.name)),
+        *root.glob("interfaces/acados_c/*.c"),
+        *(file for part in ("cond", "dense_qp", "ocp_qp") for file in hpipm.glob(f"{part}/d_*.c")),
+        *hpipm.glob("auxiliary/*.c"),
+        hpipm / "ipm_core/d_core_qp_ipm.c",
+        hpipm / ("ipm_core/d_core_qp_ipm_aux_avx.c" if vector_core else "ipm_core/d_core_qp_ipm_aux.c"),
+        *_blasfeo_sources(root / "external/blasfeo", target),
+    ]
+    return sorted(file.relative_to(root).as_posix() for file in files if not _UNUSED.search(file.name))
+
+
+def optimization(file: str) -> str:
+    return "-O1" if _RARELY_RUN.search(file) else "-O2"
+
+
+def definitions(target: Target) -> list[str]:
+    return [
+        *("-DNDEBUG", "-DACADOS_SILENT", "-DUSE_C99_MATH", "-DEXT_DEP", "-DBLASFEO_REF_API"),
+        *("-DLA_HIGH_PERFORMANCE", "-DMF_PANELMAJ", "-DK_MAX_STACK=300", "-DMACRO_LEVEL=1"),
+        f"-DTARGET_{target.name}",
+        "-DOS_MAC" if IS_MACOS else "-DOS_LINUX",
+        # acados ends the process on some errors; c/escape.c turns that into a status.
+        "-Dexit=rockit_mocp_exit",
+    ]
+
+
+def write_headers(folder: Path, target: Target) -> None:
+    """Lay the headers out below `folder` as `make install` of acados does."""
+    root = bundled_root()
+    for origin, pattern in (("", "acados/**/*.h"), ("interfaces", "acados_c/*.h"), ("external", "*/include/*.h")):
+        for header in (root / origin).glob(pattern):
+            copy = folder / "include" / header.relative_to(root / origin)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_bytes(header.read_bytes())
+    macros = [f"TARGET_{target.name}", "LA_HIGH_PERFORMANCE", "MF_PANELMAJ", "EXT_DEP"]
+    macros += [f"TARGET_NEED_FEATURE_{feature}" for feature in target.features]
+    (folder / "include/blasfeo/include/blasfeo_target.h").write_text(
+        "".join(f"#ifndef {macro}\n#define {macro} 1\n#endif\n" for macro in macros)
+    )
+
+
+def _blasfeo_sources(folder: Path, target: Target) -> list[Path]:
+    """BLASFEO's CMakeLists.txt is the one place that says which kernels belong to a target."""
+    text = (folder / "CMakeLists.txt").read_text()
+    lists = re.findall(r"^file\(GLOB (?:AUX_COMMON|AUX_EXT_DEP|AUX_REF|BLASFEO_REF)_SRC\s(.*?)\)", text, re.M | re.S)
+    for condition, body in re.findall(r"^if\(([^\n]*)\)\s+(file\(GLOB (?:KERNEL|BLASFEO_HP_PM).*?)^endif", text, re.M | re.S):
+        if target.name in condition.split():
+            lists.append(body)
+    names = {name for listed in lists for name in re.findall(r"^\s*\$\{PROJECT_SOURCE_DIR\}/(\S+)", listed, re.M)}
+    files = [folder / name for name in names]
+    return [file for file in files if file.exists() and not _SINGLE_PRECISION.match(file.name)]

@@ -1,0 +1,105 @@
+"""What every back end offers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import casadi as ca
+import numpy as np
+import scipy.sparse
+
+from .._problem.assessment import Assessor, ValueCheck
+from .._problem.chain import Chain
+from .._problem.guess import guess_function
+from .._problem.status import Status
+
+Callback = Callable[[int, np.ndarray], None]
+
+
+class Program:
+    """A chain, with the functions of it that all back ends share."""
+
+    def __init__(self, chain: Chain, value_count: int) -> None:
+        self.chain = chain
+        self.value_count = value_count
+
+    @functools.cached_property
+    def assess(self) -> Assessor:
+        return Assessor(self.chain)
+
+    @functools.cached_property
+    def check_values(self) -> ValueCheck:
+        return ValueCheck(self.chain)
+
+    @functools.cached_property
+    def guess(self) -> ca.Function:
+        return guess_function(self.chain, self.value_count, measured=False)
+
+    @functools.cached_property
+    def measured_guess(self) -> ca.Function:
+        return guess_function(self.chain, self.value_count, measured=True)
+
+
+@dataclass
+class Result:
+    iterate: np.ndarray
+    values: np.ndarray
+    status: Status
+    stats: dict[str, Any] = field(default_factory=dict)
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What closing the loop adds to a program."""
+
+    measurement_slots: np.ndarray
+    control_size: int
+    measured_early: bool
+    """More than the initial state reads the measurement."""
+    time_varying: bool
+    real_time: bool
+
+
+class Stepper(Protocol):
+    """A solver in a closed loop. `feedback` reads `measurement`, writes `control`, and advances the clock."""
+
+    measurement: np.ndarray
+    control: np.ndarray
+    values: np.ndarray
+    prepare: Callable[[], object]
+    feedback: Callable[[], int]
+    """Zero if it converged; any other number goes to `status`."""
+
+    def status(self, code: int) -> Status | None:
+        """None for a measurement that is not finite, which changes nothing."""
+
+    def values_changed(self) -> None: ...
+
+    def set_shift(self, shift: scipy.sparse.coo_matrix) -> None: ...
+
+    def restart(self, start: np.ndarray | None = None) -> None: ...
+
+    def timings(self) -> np.ndarray:
+        """The last step's `TIMINGS`."""
+
+    def result(self, status: Status) -> Result: ...
+
+
+TIMINGS = ("iterations", "time_preparation", "time_feedback", "time_linearization", "time_qp")
+
+
+class Backend(Protocol):
+    name: str
+    program: Program
+
+    def attempts(self, values: np.ndarray, start: np.ndarray, callback: Callback | None) -> Iterator[Result]:
+        """One solve, and on request further ones with safer settings."""
+
+    def function(self, values: np.ndarray) -> ca.Function:
+        """The first attempt, from (values, start) to (iterate, failed), with no Python in between."""
+
+    def stepper(self, loop: Loop, values: np.ndarray) -> Stepper: ...

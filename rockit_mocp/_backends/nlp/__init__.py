@@ -1,0 +1,1 @@
+"""IPOPT, fatrop and the other solvers behind `casadi.nlpsol`."""

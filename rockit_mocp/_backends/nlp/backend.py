@@ -1,0 +1,142 @@
+"""Running a CasADi solver on the transcription."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from casadi import MX
+
+from ..._errors import ModelError, UnsupportedError
+from ..._problem.status import Status
+from ..interface import Backend, Callback, Loop, Program, Result, Stepper
+from .options import NlpOptions
+from .stepper import NlpStepper
+from .transcription import Transcription, transcribe
+
+_STATUSES = {
+    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
+    "Maximum_CpuTime_Exceeded": Status.TIME_LIMIT,
+    "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Not_Enough_Degrees_Of_Freedom": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.DIVERGED,
+    "Invalid_Number_Detected": Status.NOT_A_NUMBER,
+}
+_FATROP_ITERATIONS = 1000
+
+
+def status_of(stats: dict[str, Any], limit: int = _FATROP_ITERATIONS) -> Status:
+    if stats.get("success"):
+        return Status.SUCCESS
+    reported = stats.get("return_status")
+    if reported in _STATUSES:
+        return _STATUSES[reported]
+    return Status.ITERATION_LIMIT if stats.get("iter_count", 0) >= limit else Status.STALLED
+
+
+class NlpBackend(Backend):
+    def __init__(self, program: Program, options: NlpOptions) -> None:
+        self.name = options.solver
+        self.program = program
+        self._options = options
+        self._observer: _Observer | None = None
+
+    @functools.cached_property
+    def _transcription(self) -> Transcription:
+        return transcribe(self.program.chain, self.program.value_count)
+
+    def _nlpsol(self, **extra: Any) -> ca.Function:
+        transcription = self._transcription
+        options = {"expand": transcription.expand, **self._options.for_chain(), **extra}
+        if self.name == "fatrop":
+            options.update(transcription.structure)
+        try:
+            return ca.nlpsol("solver", self.name, transcription.nlp, options)
+        except RuntimeError as error:
+            raise ModelError(f"{self.name} refuses the problem or its options: {str(error).splitlines()[-1]}") from error
+
+    @functools.cached_property
+    def _solver(self) -> ca.Function:
+        return self._nlpsol()
+
+    def _observed_solver(self, callback: Callback) -> ca.Function:
+        if self.name == "fatrop":
+            raise UnsupportedError('fatrop does not report its iterates, so it cannot call a callback. Use "ipopt".')
+        if self._observer is None:
+            self._observer = _Observer(self._transcription)
+            self._observed = self._nlpsol(iteration_callback=self._observer)
+        self._observer.watch(callback)
+        return self._observed
+
+    def attempts(self, values: np.ndarray, start: np.ndarray, callback: Callback | None) -> Iterator[Result]:
+        yield self.run(values, start, callback)
+
+    def run(self, values: np.ndarray, start: np.ndarray, callback: Callback | None = None) -> Result:
+        transcription = self._transcription
+        solver = self._observed_solver(callback) if callback else self._solver
+        guess = np.zeros(transcription.nlp["x"].numel())
+        guess[transcription.iterate] = start
+        p = ca.DM(values)
+        lbx, ubx, lbg, ubg = transcription.bounds(p)
+        try:
+            found = solver(x0=guess, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"].full().ravel()
+        except RuntimeError as error:
+            stats: dict[str, Any] = {"solver": self.name}
+            return Result(start, values, Status.STALLED, stats, str(error).splitlines()[-1])
+        if self._observer and self._observer.error:
+            raise self._observer.error
+        stats = {**solver.stats(), "solver": self.name, "hessian": "exact"}
+        stats["time_total"] = stats.get("t_wall_total", 0.0)
+        own = self._options.own
+        if loosened := [own[name] for name in own if "tol" in name and isinstance(own[name], float) and own[name] > 1e-6]:
+            stats["feasibility_tolerance"] = 100 * max(loosened)
+        status = status_of(stats, own.get("max_iter", _FATROP_ITERATIONS))
+        return Result(found[transcription.iterate], values, status, stats)
+
+    def function(self, values: np.ndarray) -> ca.Function:
+        transcription, program = self._transcription, self.program
+        given, start = MX.sym("values", program.value_count), MX.sym("start", program.chain.size)
+        guess = MX.zeros(transcription.nlp["x"].numel())
+        guess[transcription.iterate.tolist()] = start
+        lbx, ubx, lbg, ubg = transcription.bounds(given)
+        # nlpsol has no output for failure, so it raises instead.
+        solver = self._nlpsol(error_on_fail=self._options.general.get("error_on_fail", True))
+        found = solver(x0=guess, p=given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"]
+        return ca.Function("solve", [given, start], [found[transcription.iterate.tolist()], MX(0)])
+
+    def stepper(self, loop: Loop, values: np.ndarray) -> Stepper:
+        if loop.real_time:
+            raise UnsupportedError(f'rti=True needs "acados"; {self.name} always iterates to convergence.')
+        _ = self._solver
+        return NlpStepper(self.program, self.run, loop, values)
+
+
+class _Observer(ca.Callback):
+    def __init__(self, transcription: Transcription) -> None:
+        super().__init__()
+        self._transcription = transcription
+        self.error: BaseException | None = None
+        self.construct("observer", {})
+
+    def watch(self, callback: Callback) -> None:
+        self._callback, self._iteration, self.error = callback, 0, None
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        name = ca.nlpsol_out(index).removeprefix("lam_")
+        return ca.Sparsity.dense(self._transcription.nlp[name].numel())
+
+    def eval(self, arguments: list[ca.DM]) -> list[int]:
+        try:
+            self._callback(self._iteration, arguments[0].full().ravel()[self._transcription.iterate])
+        except BaseException as error:
+            # Raised again once the solver has stopped, with its own type.
+            self.error = error
+        self._iteration += 1
+        return [int(self.error is not None)]

@@ -1,0 +1,95 @@
+"""Options for `casadi.nlpsol`, given bare or in CasADi's spelling."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..._errors import ModelError, suggestion
+
+_SILENT: dict[str, dict[str, Any]] = {"ipopt": {"print_level": 0, "sb": "yes"}, "fatrop": {"print_level": 0}}
+_STRUCTURE = ("structure_detection", "N", "nx", "nu", "ng", "equality", "discrete", "iteration_callback")
+_FUNCTION_OPTIONS = ("print_time", "record_time", "error_on_fail", "verbose", "jit", "jit_options", "compiler", "debug")
+_COMMON = ("max_iter", "tol", "tolerance", "print_level", "mu_init", "constr_viol_tol", "linear_solver", "max_cpu_time")
+
+
+class NlpOptions:
+    def __init__(self, solver: str, given: Mapping[str, Any]) -> None:
+        self.solver = solver
+        self.own: dict[str, Any] = {}
+        """The solver's own options."""
+        self.general: dict[str, Any] = {}
+        """CasADi's."""
+        for name, value in given.items():
+            value = value.item() if isinstance(value, np.generic) else value
+            if solver not in _SILENT:
+                self.general[name] = value
+            elif name == solver and isinstance(value, Mapping):
+                self.own.update(value)
+            elif name.startswith(solver + "."):
+                self.own[name.removeprefix(solver + ".")] = value
+            elif name in _general_names() or name in _STRUCTURE:
+                self.general[name] = value
+            else:
+                self.own[name] = value
+
+    def for_rockit(self) -> dict[str, Any]:
+        quiet = {"print_time": False, "show_eval_warnings": False, **self.general}
+        return {**quiet, self.solver: {**_SILENT[self.solver], **self.own}} if self.solver in _SILENT else quiet
+
+    def for_chain(self) -> dict[str, Any]:
+        """Without what the back end settles itself: it knows the structure, and it reports failure in its own way."""
+        options = {name: value for name, value in self.for_rockit().items() if name not in _STRUCTURE}
+        return {"calc_lam_p": False, **options, "record_time": True, "error_on_fail": False}
+
+    def check(self) -> None:
+        for name in set(self.general) & set(_STRUCTURE) - {"structure_detection"}:
+            raise ModelError(f"The option {name!r} describes the problem, which rockit_mocp does itself. Leave it out.")
+        if self.solver == "fatrop":
+            _check_fatrop(self.own)
+        if self.own or self.general:
+            x = ca.SX.sym("x")
+            try:
+                ca.nlpsol("probe", self.solver, {"x": x, "f": x**2}, {**self.for_chain(), "verbose": False})
+            except (RuntimeError, NotImplementedError, TypeError) as error:
+                raise ModelError(self._complaint(str(error))) from error
+
+    def _complaint(self, message: str) -> str:
+        unknown = re.search(r"(?:No such IPOPT option|Unknown option): (\S+)", message)
+        if unknown:
+            name = unknown[1]
+            return f"{self.solver} has no option {name!r}.{suggestion(name, [*_COMMON, *_general_names()])}"
+        reason = re.sub(r"\S*\.[ch]pp:\d+:", "", message.strip().splitlines()[-1]).strip()
+        return f"{self.solver} refuses the options {({**self.general, **self.own})}: {reason}"
+
+
+@functools.cache
+def _general_names() -> frozenset[str]:
+    return frozenset([*ca.nlpsol_options("ipopt"), *_FUNCTION_OPTIONS, "expand"]) - {"ipopt"} | _nlpsol_names()
+
+
+def _nlpsol_names() -> frozenset[str]:
+    return frozenset(
+        ("calc_lam_p", "calc_lam_x", "calc_f", "calc_g", "calc_multipliers", "bound_consistency", "detect_simple_bounds")
+        + ("show_eval_warnings", "eval_errors_fatal", "verbose_init", "warn_initial_bounds", "no_nlp_grad", "min_lam")
+        + ("oracle_options", "common_options", "specific_options", "jit_temp_suffix", "jit_cleanup", "monitor")
+    )
+
+
+def _check_fatrop(options: dict[str, Any]) -> None:
+    """fatrop looks at its options only when it solves."""
+    x = ca.SX.sym("x", 3)
+    problem = {"x": x, "f": ca.sumsqr(x), "g": x[2] - x[1] - x[0]}
+    structure = {"structure_detection": "manual", "N": 1, "nx": [1, 1], "nu": [1, 0], "ng": [0, 0], "equality": [True]}
+    for name, value in options.items():
+        own = {name: value, "print_level": 0} if name != "print_level" or isinstance(value, int) else {name: value}
+        try:
+            ca.nlpsol("probe", "fatrop", problem, {**structure, "print_time": False, "fatrop": own})(lbg=0, ubg=0)
+        except (RuntimeError, NotImplementedError, TypeError) as error:
+            known = [option for option in _COMMON if option != name]
+            raise ModelError(f"fatrop has no option {name!r} that takes {value!r}.{suggestion(name, known)}") from error

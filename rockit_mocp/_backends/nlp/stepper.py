@@ -1,0 +1,77 @@
+"""A CasADi solver in a closed loop."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import scipy.sparse
+
+from ..._problem.model import CLOCK_SLOT
+from ..._problem.readout import first_control
+from ..._problem.status import Status
+from ..interface import Loop, Program, Result
+
+_CODES: list[Status | None] = [*Status, None]
+_USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+
+
+class NlpStepper:
+    def __init__(
+        self, program: Program, run: Callable[[np.ndarray, np.ndarray], Result], loop: Loop, values: np.ndarray
+    ) -> None:
+        self.measurement = np.zeros(len(loop.measurement_slots))
+        self.control = np.zeros(loop.control_size)
+        self.values = values.copy()
+        self.prepare: Callable[[], object] = lambda: None
+        self.feedback: Callable[[], int] = self._feedback
+        self._program, self._run, self._loop = program, run, loop
+        control, length, self._data = first_control(program.chain)
+        self._first = program.chain.blocks[0].step
+        self._readout = ca.Function("readout", [self._first.variables, self._data.symbols], [control, length])
+        self._shift: scipy.sparse.coo_matrix | None = None
+        self._start: np.ndarray | None = None
+        self._timings = np.zeros(5)
+
+    def _feedback(self) -> int:
+        if not np.isfinite(self.measurement).all():
+            return _CODES.index(None)
+        began = time.perf_counter()
+        self.values[self._loop.measurement_slots] = self.measurement
+        values = self.values.copy()
+        start = self._program.measured_guess(values).full().ravel() if self._start is None else self._start
+        result = self._last = self._run(values, start)
+        status = result.status if np.isfinite(result.iterate).all() else Status.NOT_A_NUMBER
+        self._start = None
+        if status in _USABLE:
+            self._start = result.iterate if self._shift is None else self._shift @ result.iterate
+            control, length = self._readout(result.iterate[: self._first.size], values[self._data.slots[:, 0]])
+            self.control[:] = control.full().ravel()
+            self.values[CLOCK_SLOT] += float(length)
+        spent = time.perf_counter() - began
+        linearization = sum(value for name, value in result.stats.items() if name.startswith("t_wall_nlp_"))
+        # An interior-point method has no QP; its counterpart is all that the solver does between evaluations.
+        solver = result.stats.get("time_total", 0.0) - linearization
+        self._timings = np.array([result.stats.get("iter_count", 0), 0.0, spent, linearization, solver])
+        return _CODES.index(status)
+
+    def status(self, code: int) -> Status | None:
+        return _CODES[code]
+
+    def values_changed(self) -> None:
+        """Every solve reads the values afresh."""
+
+    def set_shift(self, shift: scipy.sparse.coo_matrix) -> None:
+        self._shift = shift
+
+    def restart(self, start: np.ndarray | None = None) -> None:
+        self._start = start
+
+    def timings(self) -> np.ndarray:
+        return self._timings
+
+    def result(self, status: Status) -> Result:
+        return replace(self._last, status=status)

@@ -1,0 +1,106 @@
+"""The chain as one nonlinear program, ordered node by node as fatrop needs it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+from casadi import MX, SX
+
+from ..._problem.chain import Block, Chain
+from ..._problem.model import INFINITY, Definition, Role, Row
+from ..._problem.relations import as_bound, tightest
+from ..._problem.symbolic import gather, key, keys, scalars, stack
+
+# Past this many operations, one flat expression graph takes longer to build than it saves.
+_LONGEST_EXPANDED = 1_500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Transcription:
+    nlp: dict[str, MX]
+    bounds: ca.Function
+    """From the values to lbx, ubx, lbg and ubg."""
+    iterate: np.ndarray
+    """Where the chain's iterate lies among the variables; the others are slacks."""
+    structure: dict[str, object]
+    expand: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Node:
+    variables: SX
+    cost: SX
+    rows: list[Row]
+    limits: list[Row]
+
+
+def transcribe(chain: Chain, value_count: int) -> Transcription:
+    nodes = [_node(block, chain.fixed if index == 0 else ()) for index, block in enumerate(chain.blocks)]
+    widths = [node.variables.numel() for node in nodes]
+    starts = np.cumsum([0] + [width * block.count for width, block in zip(widths, chain.blocks, strict=True)])
+    variables, values = MX.sym("variables", int(starts[-1])), MX.sym("values", value_count)
+    pieces = ca.vertsplit(variables, starts.tolist())
+    matrices = [ca.reshape(piece, width, block.count) for piece, width, block in zip(pieces, widths, chain.blocks, strict=True)]
+    cost, constraints, bounds, iterate, operations = MX(0), [], [], [], 0
+    structure: dict[str, list[int]] = {"nx": [], "nu": [], "ng": [], "equality": []}
+    for index, (block, node, own) in enumerate(zip(chain.blocks, nodes, matrices, strict=True)):
+        step, data = block.step, gather(values, block.data.slots)
+        arrival = SX.sym("arrival", step.next.numel())
+        equations = stack([arrival - step.next, step.residual])
+        outputs = [node.cost, stack([equations, *(row.value for row in node.rows)])]
+        function = ca.Function("node", [node.variables, arrival, block.data.symbols], outputs, {"cse": True})
+        operations += function.n_instructions() * block.count
+        following = MX(0, block.count)
+        if arrival.numel():
+            inner = [own[: arrival.numel(), 1:]] if block.count > 1 else []
+            following = ca.horzcat(*inner, matrices[index + 1][: arrival.numel(), 0])
+        costs, rows = function.map(block.count)(own, following, data)
+        cost += ca.sum2(costs)
+        constraints.append(ca.vec(rows))
+        bounds.append(_bound_function(block, node, equations.numel()).map(block.count)(data))
+        iterate.append((starts[index] + widths[index] * np.arange(block.count)[:, None] + np.arange(step.size)).ravel())
+        structure["nx"] += [len(step.states)] * block.count
+        structure["nu"] += [widths[index] - len(step.states)] * block.count
+        structure["ng"] += [step.residual.numel() + len(node.rows)] * block.count
+        structure["equality"] += ([True] * equations.numel() + [row.equality for row in node.rows]) * block.count
+    return Transcription(
+        {"x": variables, "p": values, "f": cost, "g": ca.vertcat(*constraints)},
+        ca.Function("bounds", [values], [ca.veccat(*side) for side in zip(*bounds, strict=True)]),
+        np.concatenate(iterate),
+        {**structure, "N": chain.nodes - 1, "structure_detection": "manual"},
+        operations < _LONGEST_EXPANDED,
+    )
+
+
+def _node(block: Block, fixed: tuple[Definition, ...]) -> _Node:
+    own = scalars(block.step.variables)
+    positions = {key(symbol): index for index, symbol in enumerate(own)}
+    limits = {positions[key(state.symbol)]: Row(state.symbol, state.value, state.value, "") for state in fixed}
+    cost, slacks, rows = block.cost, [], []
+    for row in block.constraints:
+        if row.role is Role.SOFT:
+            value = row.value
+            for sign in [1] * row.has_lower + [-1] * row.has_upper:
+                slacks.append(SX.sym("slack"))
+                value = value + sign * slacks[-1]
+                cost = cost + row.weight * slacks[-1] * (row.l1 + row.l2 * slacks[-1])
+            rows.append(replace(row, value=value))
+        elif not row.equality and (bound := as_bound(row, positions, keys(block.step.variables))):
+            limits[bound.index] = tightest(limits[bound.index], bound.row) if bound.index in limits else bound.row
+        else:
+            rows.append(row)
+    limit_rows = [limits.get(index) or Row(symbol, SX(-np.inf), SX(np.inf), "") for index, symbol in enumerate(own)]
+    limit_rows += [Row(slack, SX(0), SX(np.inf), "") for slack in slacks]
+    return _Node(stack([*own, *slacks]), cost, rows, limit_rows)
+
+
+def _bound_function(block: Block, node: _Node, equations: int) -> ca.Function:
+    sides = [
+        stack([SX.zeros(leading), *(getattr(row, side) for row in rows)])
+        for leading, rows in ((0, node.limits), (equations, node.rows))
+        for side in ("lower", "upper")
+    ]
+    sides = [ca.if_else(ca.fabs(side) >= INFINITY, ca.copysign(np.inf, side), side) if side.numel() else side for side in sides]
+    return ca.Function("bounds", [block.data.symbols], [ca.densify(side) for side in sides])
