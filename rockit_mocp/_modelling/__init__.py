@@ -1,0 +1,1 @@
+"""What users type, and its translation into a `Problem`."""

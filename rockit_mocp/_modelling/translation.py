@@ -1,0 +1,190 @@
+"""One reading of an Ocp, valid until its structure changes: the program, its numbers, and the way back."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections import Counter
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from casadi import MX, SX
+
+from .._backends.interface import Program
+from .._errors import ModelError, suggestion
+from .._problem.lowering import lower
+from .._problem.symbolic import key, leaves, scalars, stack, substituted
+from .._rewrites import localize, simplify
+from .._solution.readback import Readback
+from .._solution.solution import by_time
+from .._solution.source import Signal
+from . import origin
+from .filling import fill_values
+from .numbers import as_array, as_expression, parts_of, whole_number
+from .reader import Reader
+from .resolver import ForeignSymbol
+from .scope import Scope
+from .values import Entry
+
+_GRIDS = ("control", "integrator", "integrator_roots")
+_MOST_POINTS = 10_000_000
+
+
+class Translation:
+    def __init__(self, root: Any) -> None:
+        self.reader = Reader(root)
+        self.localized = localize(self.reader.problem)
+        self.program = Program(lower(simplify(self.localized)), self.reader.table.count)
+        resolver = self.reader.resolver
+        self.readback = Readback(self.program.chain, self.program.value_count, resolver.atoms, resolver.lags)
+        self.signals = self._signals()
+
+    def values(self) -> np.ndarray:
+        return fill_values(self.reader)
+
+    def _signals(self) -> list[Signal]:
+        found: dict[int, tuple[str, MX, list[int]]] = {}
+        for kind, group in (("state", "states"), ("algebraic", "algebraics"), ("control", "controls")):
+            for scope in self.reader.phases:
+                for symbol in getattr(scope.view.stage, group):
+                    found.setdefault(hash(symbol), (kind, symbol, []))[2].append(scope.index)
+        repeats, seen = Counter(symbol.name() for _, symbol, _ in found.values()), Counter[str]()
+        signals = []
+        for kind, symbol, phases in found.values():
+            name = symbol.name()
+            seen[name] += 1
+            signals.append(Signal(name if repeats[name] == 1 else f"{name} ({seen[name]})", kind, symbol, tuple(phases)))
+        return signals
+
+    def stage_of(self, phase: int) -> Any:
+        return self.reader.phases[phase].view.stage
+
+    def check_stage(self, stage: Any) -> None:
+        self._scope(stage)
+
+    def _scope(self, stage: Any) -> Scope:
+        scope = self.reader.scopes.get(id(getattr(stage, "before", stage)))
+        if scope is None:
+            raise ModelError(
+                "That is no stage of the problem as it was solved. Pass what ocp.phase() or ocp.stage() returned, "
+                "not its template."
+            )
+        return scope
+
+    def _in_phases(self, stage: Any, expression: MX) -> list[tuple[int, SX]]:
+        """`expression` in the stage's own phase, or in each of its phases that has the symbols."""
+        scope, resolver, line = self._scope(stage), self.reader.resolver, origin.line()
+        found, errors = [], []
+        for phase in [scope] * bool(scope.intervals) + resolver.phases_in(scope):
+            try:
+                found.append((phase.index, resolver.convert(expression, phase, line)))
+            except ForeignSymbol as error:
+                errors.append(error)
+        if not found:
+            raise errors[0] if errors else ModelError(f"{scope.name} has no time grid to sample on.")
+        return found
+
+    def sample(self, stage: Any, expression: Any, grid: str, refine: int | None = None) -> tuple[MX, MX]:
+        name = grid.strip("-") if isinstance(grid, str) else grid
+        if name not in _GRIDS:
+            raise ModelError(f"There is no grid {grid!r} to sample on.{suggestion(grid, _GRIDS)} Choose from {_GRIDS}.")
+        if refine is not None:
+            refine = whole_number(refine, "refine", 1, _MOST_POINTS // self.program.chain.nodes)
+        expression = as_expression(expression, "The expression to sample")
+        pieces = self._in_phases(stage, expression)
+        parts = []
+        for (index, own), following in itertools.zip_longest(pieces, pieces[1:]):
+            both = self._on_grid(index, stack([self.reader.problem.phases[index].time, own]), name, refine)
+            is_repeated = following is not None and self._continues(index, own, following[0])
+            drops_end = name != "integrator_roots" and (is_repeated or name != grid)
+            parts.append(both[:, :-1] if drops_end else both)
+        joined = ca.horzcat(*parts)
+        values = joined[1:, :] if expression.numel() else MX(0, joined.size2())
+        return joined[0, :].T, ca.reshape(values, expression.size1(), expression.size2() * joined.size2())
+
+    def _on_grid(self, index: int, expression: SX, grid: str, refine: int | None) -> MX:
+        scheme = self.reader.problem.phases[index].scheme
+        if grid == "control" and (refine or 1) == 1:
+            return self.readback.at_nodes(index, expression)
+        self.reader.resolver.refuse_lags(expression, "The expression to sample", 'Use grid="control".')
+        if grid != "integrator_roots":
+            return self.readback.at_fractions(index, expression, (refine or 1) * (scheme.steps if grid == "integrator" else 1))
+        if not scheme.implicit or (refine or 1) > 1:
+            raise ModelError('grid="integrator_roots" needs DirectCollocation, and takes no refine.')
+        return self.readback.at_stages(index, expression)
+
+    def _continues(self, index: int, expression: SX, following: int) -> bool:
+        """Whether the next phase's first point says all that this phase's last point does."""
+        if following != index + 1 or not self.reader.phases[following].view.notes["is_phase"]:
+            return False
+        problem = self.reader.problem
+        copied = {key(link.value) for link in problem.junctions[index].links}
+        return leaves(expression) & {key(state.symbol) for state in problem.phases[index].states} <= copied
+
+    def value(self, stage: Any, expression: Any) -> MX:
+        expression = as_expression(expression, "The expression to evaluate")
+        scope, line = self._scope(stage), origin.line()
+        symbols = [symbol for symbol in ca.symvar(expression) if hash(symbol) != hash(self.readback.gist)]
+        if any(symbol.name() == "gist" and not any(hash(symbol) in own.constants for own in self.reader.scopes.values()) for symbol in symbols):
+            raise ModelError("The model was edited after sample() or value() made this expression. Call them again.")
+        converted = [self.reader.resolver.convert(symbol, scope, line) for symbol in symbols]
+        for symbol, own in zip(symbols, converted, strict=True):
+            if self.reader.is_signal(own, scope):
+                raise ModelError(f"{symbol.name()!r} changes over time, so it has no one value. Use sample, at_t0 or at_tf.")
+        return ca.substitute([expression], symbols, [self.readback.value(own) for own in converted])[0]
+
+    def sampler(self, stage: Any, *arguments: Any) -> Any:
+        if not arguments:
+            raise ModelError("sampler needs an expression or a list of them.")
+        named = isinstance(arguments[0], str)
+        stated = arguments[1 if named else 0]
+        expressions = [as_expression(own, "The expression to sample") for own in (stated if isinstance(stated, list) else [stated])]
+        time = MX.sym("t")
+        outputs = [ca.reshape(self._at_time(stage, expression, time), *expression.shape) for expression in expressions]
+        function = ca.Function(arguments[0] if named else "sampler", [self.readback.gist, time], outputs, *arguments[2:])
+        return function if named else functools.partial(_sample_numerically, function, isinstance(stated, list))
+
+    def _at_time(self, stage: Any, expression: MX, time: MX) -> MX:
+        result = None
+        for index, own in self._in_phases(stage, expression):
+            self.reader.resolver.refuse_lags(own, "The expression to sample", 'Use sample with grid="control".')
+            value = self.readback.at_time(index, own, time)
+            start = self.readback.value(self.reader.phases[index].times["t0"])
+            result = value if result is None else ca.if_else(time >= start, value, result)
+        return result
+
+    def entries(self, parameter: MX, stage: Any = None) -> list[Entry]:
+        """Where a parameter's value goes: once for each instance of its template."""
+        found = [
+            entry
+            for entry in self.reader.table.parameters
+            if hash(entry.symbol) == hash(parameter) and stage in (None, entry.owner.stage)
+        ]
+        if not found:
+            raise ModelError(f"{parameter.name()!r} is no parameter of this problem. Declare it with parameter().")
+        return found
+
+    def assign(self, values: np.ndarray, parameter: Any, value: Any, stage: Any = None) -> np.ndarray:
+        slots = [np.zeros(0, dtype=int)]
+        for symbol, share in parts_of(parameter, as_array(value, "The value"), "set_value"):
+            for entry in self.entries(symbol, stage):
+                entry.write(values, share, "The value of")
+                slots.append(entry.slots.ravel())
+        return np.concatenate(slots)
+
+    def series(self) -> dict[int, object]:
+        """For each variable of the user's, a name that is the same in every phase that shares it."""
+        return {
+            key(ca.symvar(entry)[0]): (hash(signal.symbol), index)
+            for signal in self.signals
+            for phase in signal.phases
+            for index, entry in enumerate(scalars(self.reader.phases[phase].signals[hash(signal.symbol)]))
+        }
+
+
+def _sample_numerically(function: ca.Function, as_list: bool, gist: Any, t: Any) -> Any:
+    times = as_array(t, "The time")
+    found = [by_time(result, times.size) for result in function.map(times.size).call([gist, times.reshape(1, -1)])]
+    found = [result if times.ndim else result[0] for result in found]
+    return found if as_list else found[0]

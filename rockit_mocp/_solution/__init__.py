@@ -1,0 +1,1 @@
+"""Results: reading them back, printing, plotting and comparing them."""

@@ -1,0 +1,183 @@
+"""Do the solvers agree, and if not, why?"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._backends.interface import Result
+from .._errors import Error, UnsupportedError
+from .._problem.status import Status
+from .plot import plot_solutions
+from .solution import Solution, failure
+from .source import Source
+from .tables import Table, Tabular
+
+AGREES, REFERENCE, FAILED = "agrees", "reference", "failed"
+LOCAL_OPTIMUM, NO_CONVERGENCE, MISMATCH = "another local optimum", "no convergence", "mismatch"
+UNCHECKED = "no reference"
+
+
+@dataclass(frozen=True)
+class ComparisonRow:
+    """One solver's line in a `Comparison`. What could not be measured is NaN.
+
+    Attributes:
+        verdict: `"reference"`, `"agrees"`, `"another local optimum"`, `"no convergence"`, `"mismatch"`,
+            `"failed"` (the solver could not run) or `"no reference"` (the reference did not converge).
+        note: The reason for any verdict other than the first two.
+        violation: The largest violation of a constraint or an equation of motion.
+        time: Seconds in the solver, without building it.
+    """
+
+    solver: str
+    verdict: str
+    objective: float = math.nan
+    state_difference: float = math.nan
+    control_difference: float = math.nan
+    violation: float = math.nan
+    iterations: int = 0
+    time: float = math.nan
+    note: str = ""
+    solution: Any = field(default=None, repr=False)
+
+
+class Comparison(Tabular):
+    """The report of `Ocp.compare`. Index it by a solver's name for its `ComparisonRow`."""
+
+    def __init__(self, rows: list[ComparisonRow], tolerance: float, source: Source | None) -> None:
+        self.rows = tuple(rows)
+        self._tolerance, self._source = tolerance, source
+
+    @property
+    def ok(self) -> bool:
+        """Whether every solver converged to a feasible point with the reference's objective."""
+        return all(row.verdict in (AGREES, REFERENCE) for row in self.rows)
+
+    def __getitem__(self, solver: str) -> ComparisonRow:
+        return {row.solver: row for row in self.rows}[solver]
+
+    def __iter__(self) -> Iterator[ComparisonRow]:
+        return iter(self.rows)
+
+    def plot(self) -> Any:
+        """All solutions in one figure, which is returned."""
+        if self._source is None:
+            raise UnsupportedError("This problem has no chain form, so there is no common time axis. Plot its samples.")
+        return plot_solutions(self._source, {row.solver: row.solution.gist for row in self.rows if row.solution})
+
+    def _table(self) -> Table:
+        header = ("solver", "objective", "state diff", "control diff", "violation", "iterations", "time", "verdict")
+        rows = [
+            [
+                row.solver,
+                *(_shown(row.objective, ".8g"), _shown(row.state_difference, ".1e")),
+                *(_shown(row.control_difference, ".1e"), _shown(row.violation, ".1e")),
+                *(row.iterations, _shown(1e3 * row.time, ".2f", " ms"), row.verdict),
+            ]
+            for row in self.rows
+        ]
+        title = f"The solvers {'agree' if self.ok else 'do NOT agree'} within {self._tolerance:g}."
+        return Table(title, header, rows, [f"{row.solver}: {row.note}" for row in self.rows if row.note])
+
+
+def _shown(value: float, style: str, unit: str = "") -> str:
+    return "-" if math.isnan(value) else format(value, style) + unit
+
+
+def close(first: float, second: float, tolerance: float) -> bool:
+    return abs(first - second) <= tolerance * max(1.0, abs(second))
+
+
+def compare(
+    source: Source,
+    stage: Any,
+    solvers: Mapping[str, Mapping[str, Any]],
+    reference: str,
+    tolerance: float,
+    solve: Callable[[str, np.ndarray | None], Result],
+) -> Comparison:
+    """`solve` runs a solver from the first guess, or from an iterate that it should stay near."""
+    rows = {name: _run(source, stage, name, solve) for name in solvers}
+    expected = rows[reference]
+    judged = [replace(expected, verdict=expected.verdict or REFERENCE)]
+    for name, row in rows.items():
+        if name == reference:
+            continue
+        if row.solution and expected.solution:
+            row = replace(row, **_differences(source, row.solution, expected.solution))
+        if not row.verdict:
+            loosened = "tol" in repr(solvers[name])
+            row = _judged(source, row, expected, tolerance, loosened, lambda start: solve(reference, start))
+        judged.append(row)
+    return Comparison(judged, tolerance, source)
+
+
+def _run(source: Source, stage: Any, name: str, solve: Callable[[str, np.ndarray | None], Result]) -> ComparisonRow:
+    try:
+        result = solve(name, None)
+    except Error as error:
+        return ComparisonRow(name, FAILED, note=str(error))
+    assessment = source.program.assess(result.iterate, result.values)
+    converged = result.status is Status.SUCCESS
+    return ComparisonRow(
+        name,
+        "" if converged else NO_CONVERGENCE,
+        assessment.objective,
+        violation=assessment.breach.size,
+        iterations=result.stats["iter_count"],
+        time=result.stats["time_total"],
+        note="" if converged else str(failure(name, result, None)),
+        solution=Solution(source, result, stage),
+    )
+
+
+def _differences(source: Source, first: Solution, second: Solution) -> dict[str, Any]:
+    sampled = [
+        ca.veccat(
+            ca.MX(0, 1),
+            *(
+                source.sample(source.stage_of(phase), signal.symbol, "control", refine)[1]
+                for signal in source.signals
+                for phase in signal.phases
+                if signal.kind == kind
+            ),
+        )
+        for kind, refine in (("state", None), ("control", 3))
+    ]
+    pairs = zip(*(source.readback.evaluate(sampled, solution.gist) for solution in (first, second)), strict=True)
+    with np.errstate(invalid="ignore"):
+        state, control = (float(np.abs(one - other).max(initial=0.0)) for one, other in pairs)
+    return {"state_difference": state, "control_difference": control}
+
+
+def _judged(
+    source: Source,
+    row: ComparisonRow,
+    expected: ComparisonRow,
+    tolerance: float,
+    loosened: bool,
+    restart: Callable[[np.ndarray], Result],
+) -> ComparisonRow:
+    iterate = row.solution.gist[: source.program.chain.size]
+    size = max(1.0, np.abs(iterate).max())
+    feasible = row.violation <= tolerance * size
+    if expected.verdict == FAILED:
+        return replace(row, verdict=UNCHECKED, note=f"{expected.solver} could not run, so nothing was compared.")
+    if feasible and not expected.verdict and close(row.objective, expected.objective, tolerance):
+        apart = max(row.state_difference, row.control_difference) > 30 * math.sqrt(tolerance) * size
+        return replace(row, verdict=AGREES, note="the same objective on another trajectory; the optimum is not unique." * apart)
+    again = restart(iterate)
+    reached = source.program.assess(again.iterate, again.values).objective
+    restarted = f"{expected.solver}, restarted from this result,"
+    if again.status is not Status.SUCCESS:
+        return replace(row, verdict=UNCHECKED if expected.verdict else MISMATCH, note=f"{restarted} does not converge.")
+    if feasible and close(reached, row.objective, tolerance):
+        return replace(row, verdict=UNCHECKED if expected.verdict else LOCAL_OPTIMUM, note=f"{restarted} stays there.")
+    cause = "It stopped early, at the tolerance it was given." if loosened else "It claims a solution that is none."
+    return replace(row, verdict=NO_CONVERGENCE if loosened else MISMATCH, note=f"{restarted} moves to {reached:.8g}. {cause}")

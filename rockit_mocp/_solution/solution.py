@@ -1,0 +1,101 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import rockit
+
+from .._backends.interface import Result
+from .._errors import ModelError, SolverError
+from .._problem.status import Status
+from . import summary
+from .plot import plot_solutions
+from .source import Source
+from .tables import Table, Tabular
+
+
+class Solution(Tabular, rockit.OcpSolution):
+    """A solver's result, which reads like rockit's. `sol(stage)` narrows it to one phase."""
+
+    def __init__(self, source: Source, result: Result, stage: Any) -> None:
+        self._source, self._result, self._stage = source, result, stage
+
+    def __call__(self, stage: Any) -> Solution:
+        """The same result, for sampling in `stage`."""
+        self._source.check_stage(stage)
+        return Solution(self._source, self._result, stage)
+
+    @functools.cached_property
+    def objective(self) -> float:
+        """The total objective, with transitions, barriers and the price of soft constraints."""
+        if "objective" in self._result.stats:
+            return float(self._result.stats["objective"])
+        return self._source.program.assess(self._result.iterate, self._result.values).objective
+
+    @property
+    def status(self) -> Status:
+        """Why the solver stopped."""
+        return self._result.status
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """The solver's statistics, and on acados every choice that was made for it."""
+        return dict(self._result.stats)
+
+    @property
+    def gist(self) -> np.ndarray:
+        """All numbers of the result in one vector, for the functions of `Stage.sampler`."""
+        return np.concatenate([self._result.iterate, self._result.values])
+
+    def value(self, expr: Any) -> Any:
+        """The value of an expression that does not depend on time: a float, or an array of its shape."""
+        (found,) = self._source.readback.evaluate([self._source.value(self._stage, expr)], self.gist)
+        return float(found.item()) if found.size == 1 else found.ravel() if 1 in found.shape else found
+
+    def sample(self, expr: Any, grid: str = "control", refine: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and the values of `expr` with one row for each.
+
+        Args:
+            expr: An expression of the stage. On the parent it spans the phases that have its symbols.
+            grid: `"control"`, `"integrator"` or `"integrator_roots"`; a trailing `-` leaves out the last point.
+            refine: Points for each interval of that grid, read from the integrator's polynomial.
+        """
+        times, values = self._source.readback.evaluate(self._source.sample(self._stage, expr, grid, refine), self.gist)
+        return times.ravel(), by_time(values, times.size)
+
+    def sampler(self, *args: Any) -> Callable[..., Any]:
+        """A function of time for an expression or a list of them."""
+        return functools.partial(self._source.sampler(self._stage, *args), self.gist)
+
+    def plot(self) -> Any:
+        """Every state and control over one time axis, with the phase boundaries. Returns the matplotlib figure."""
+        return plot_solutions(self._source, {"": self.gist})
+
+    def _table(self) -> Table:
+        stats = self._result.stats
+        title = (
+            f"Solution from {stats.get('solver', 'no solver')}: {self.status.name}, objective {self.objective:.8g}, "
+            f"iterations {stats.get('iter_count', 0)}, Hessian {stats.get('hessian', 'unused')}"
+        )
+        return Table(title, summary.HEADER, summary.phase_rows(self._source))
+
+    def __reduce__(self) -> Any:
+        raise ModelError("A solution reads through its model and cannot be pickled. Keep its samples instead.")
+
+
+def by_time(side_by_side: Any, count: int) -> np.ndarray:
+    """Matrices that stand side by side, as an array with time first and no axis of length 1 after it."""
+    matrix = ca.DM(side_by_side).full()
+    rows, columns = len(matrix), matrix.shape[1] // count
+    stacked = matrix.reshape(rows, count, columns).transpose(1, 0, 2)
+    return stacked.reshape(count, *(size for size in (rows, columns) if size != 1))
+
+
+def failure(solver: str, result: Result, solution: Any) -> SolverError:
+    detail = f" ({result.detail[0].upper()}{result.detail[1:]}.)" if result.detail else ""
+    return SolverError(f"{solver} found no solution: {result.status.value}.{detail}", result.status, solution)
