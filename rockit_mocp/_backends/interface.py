@@ -96,8 +96,10 @@ class Backend(Protocol):
     name: str
     program: Program
 
-    def attempts(self, values: np.ndarray, start: np.ndarray, callback: Callback | None) -> Iterator[Result]:
-        """One solve, and on request further ones with safer settings."""
+    def attempts(
+        self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False
+    ) -> Iterator[Result]:
+        """One solve, and on request further ones with safer settings. In a loop, none of them compiles."""
 
     def function(self, values: np.ndarray) -> ca.Function:
         """The first attempt, from (values, start) to (iterate, failed), with no Python in between."""

@@ -54,11 +54,13 @@ def _best_attempt(
     backend: Backend, values: np.ndarray, start: np.ndarray, callback: Callback | None, measured: bool
 ) -> tuple[Result, Assessment]:
     tried = []
-    for result in backend.attempts(values, start, callback):
+    for result in backend.attempts(values, start, callback, measured):
         tried.append(verified(backend.program, result, measured))
         if tried[-1][0].status in (Status.SUCCESS, Status.INFEASIBLE, Status.TIME_LIMIT):
             break
-    result, assessment = tried[-1] if tried[-1][0].status in (Status.SUCCESS, Status.INFEASIBLE) else min(tried, key=_badness)
+    result, assessment = (
+        tried[-1] if tried[-1][0].status in (Status.SUCCESS, Status.INFEASIBLE) else min(tried, key=_badness)
+    )
     for total in ("iter_count", "time_total"):
         result.stats[total] = sum(attempt.stats[total] for attempt, _ in tried)
     result.stats["attempts"] = len(tried)
@@ -87,4 +89,10 @@ def verified(program: Program, result: Result, measured: bool) -> tuple[Result, 
 
 
 def _counted(stats: dict[str, object], status: Status) -> dict[str, object]:
-    return {"iter_count": 0, "time_total": 0.0, "return_status": status.name, **stats, "success": status is Status.SUCCESS}
+    return {
+        "iter_count": 0,
+        "time_total": 0.0,
+        "return_status": status.name,
+        **stats,
+        "success": status is Status.SUCCESS,
+    }

@@ -12,9 +12,9 @@ from casadi import MX, SX
 from .._errors import ModelError
 from .._problem.model import Role, Row, requirement
 from .._problem.relations import between, divided, equal
+from .._problem.shapes import as_expression, shaped_like
 from .._problem.symbolic import leaves, number, scalars
 from .internals.view import Constraint
-from .numbers import as_expression, shaped_like
 from .scope import checked_scale
 
 _ORDERS = (ca.OP_LE, ca.OP_LT)
@@ -100,7 +100,9 @@ def _softened(row: Row, l1: SX, l2: SX, unknown: set[int]) -> tuple[Row, list[Ro
     if l1.is_zero() and l2.is_zero():
         return row, []
     complaint = f"The weights l1 and l2 at {row.origin} must be finite and not negative, and read no variable."
-    if not unknown.isdisjoint(leaves([l1, l2])) or any(not 0 <= (number(weight) or 0) < float("inf") for weight in (l1, l2)):
+    if not unknown.isdisjoint(leaves([l1, l2])) or any(
+        not 0 <= (number(weight) or 0) < float("inf") for weight in (l1, l2)
+    ):
         raise ModelError(complaint)
     checks = [requirement(weight, complaint, row.nodes) for weight in (l1, l2) if number(weight) is None]
     return replace(row, role=Role.SOFT, l1=l1, l2=l2), checks

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -16,10 +17,13 @@ from .reader import Reader
 from .values import Entry
 
 
-def fill_values(reader: Reader) -> np.ndarray:
+def fill_values(reader: Reader, optional: MX | None = None) -> np.ndarray:
+    """Parameters in `optional` are zero if they have no value."""
     values = reader.table.defaults()
     for entry in reader.table.parameters:
         if entry.symbol not in entry.owner.values:
+            if isinstance(optional, MX) and hash(entry.symbol) in map(hash, ca.symvar(optional)):
+                continue
             raise ModelError(
                 f"The parameter {entry.label} has no value in {reader.scopes[id(entry.owner.stage)].name}. "
                 "Give it one with ocp.set_value(parameter, value)."
@@ -38,9 +42,20 @@ def fill_values(reader: Reader) -> np.ndarray:
     for entry, (function, slots, fractions) in 2 * computed:
         values[entry.slots] = function(values[slots], fractions).full()
     for entry in reader.table.guesses:
+        if entry.counts:
+            _write_end_guesses(entry, values)
         if not np.isfinite(values[entry.slots]).all():
             raise ModelError(f"The guess of {entry.label} is not finite. Give finite numbers to set_initial.")
     return values
+
+
+def _write_end_guesses(entry: Entry, values: np.ndarray) -> None:
+    """`set_initial(stage.at_tf(x), ...)` and its twin for the start."""
+    for target, guess in entry.owner.guesses.items():
+        species, argument = entry.owner.placeholder(target) or ("", None)
+        if species in ("at_t0", "at_tf") and hash(argument) == hash(entry.symbol):
+            column = entry.slots[:, :1] if species == "at_t0" else entry.slots[:, -1:]
+            replace(entry, slots=column, counts=()).write(values, guess, "The guess of")
 
 
 def _guess(entry: Entry) -> Any:
@@ -61,4 +76,8 @@ def _evaluator(reader: Reader, entry: Entry, guess: MX) -> tuple[ca.Function, np
         raise ModelError(f"In {what}, only time, parameters and other guesses are known. Use those, or numbers.")
     output = stack([expression]) + ca.SX.zeros(entry.symbol.numel())
     function = ca.Function("guess", [data.symbols, scope.fraction], [output]).map(count)
-    return function, np.broadcast_to(data.slots, (len(data.slots), count)), (np.arange(count) == count - 1)[None, :] * 1.0
+    return (
+        function,
+        np.broadcast_to(data.slots, (len(data.slots), count)),
+        (np.arange(count) == count - 1)[None, :] * 1.0,
+    )

@@ -22,7 +22,9 @@ def declare_controls(transition: Any, table: ValueTable, resolver: Resolver) -> 
     controls: list[Variable] = []
     for symbol in transition._controls:
         slots = table.reserve(np.zeros((symbol.numel(), 1)))
-        table.guesses.append(Entry(transition, symbol, f"{symbol.name()!r} of the transition at {transition.origin}", slots))
+        table.guesses.append(
+            Entry(transition, symbol, f"{symbol.name()!r} of the transition at {transition._origin}", slots)
+        )
         own = named(symbol.name(), symbol.numel())
         resolver.transition_controls[hash(symbol)] = ca.reshape(own, *symbol.shape)
         controls += map(Variable, scalars(own), scalars(table.share("guess", slots)))
@@ -43,7 +45,9 @@ def read_junction(
 
     def link(symbol: Any, value: SX) -> None:
         values = scalars(ca.vec(value) / later.scale(symbol))
-        links[hash(symbol)] = [Definition(state.symbol, own) for state, own in zip(later.states[hash(symbol)], values, strict=True)]
+        links[hash(symbol)] = [
+            Definition(state.symbol, own) for state, own in zip(later.states[hash(symbol)], values, strict=True)
+        ]
 
     for symbol in later.view.stage.states if later.view.notes["is_phase"] else ():
         if hash(symbol) in earlier.states:
@@ -59,7 +63,9 @@ def read_junction(
     def convert(expression: Any, origin: str) -> SX:
         converted = resolver.convert(expression, earlier, origin)
         foreign = keys(stack(resolver.transition_controls.values())) - keys(symbols_of(controls))
-        if reads(converted, stack([before.u, before.z, symbols_of(earlier.lags.values())])) or foreign & leaves(converted):
+        if reads(converted, stack([before.u, before.z, symbols_of(earlier.lags.values())])) or foreign & leaves(
+            converted
+        ):
             raise ModelError(
                 f"The transition at {origin} reads a control or an algebraic variable. It may read the final state of "
                 f"{earlier.name}, its own controls, time and parameters; for more, use at_tf of that phase."
@@ -74,7 +80,9 @@ def read_junction(
         for stated in transition._stated_constraints()
         for row in rows_of(stated, lambda side, origin=stated.origin: convert(side, origin), unknown)  # type: ignore[misc]
     ]
-    return Junction(tuple(entry for group in links.values() for entry in group), tuple(controls), tuple(terms), tuple(rows))
+    return Junction(
+        tuple(entry for group in links.values() for entry in group), tuple(controls), tuple(terms), tuple(rows)
+    )
 
 
 def check_links(problem: Problem, scopes: list[Scope]) -> None:

@@ -18,7 +18,7 @@ def chain_order(root: Any, stages: list[Any], names: dict[int, str]) -> list[Any
         return stages
     links, ties = _couplings(root, stages)
     for transition in View(root).notes["transitions"]:
-        links[stages.index(transition.before), stages.index(transition.after)] = transition.origin
+        links[stages.index(transition.before), stages.index(transition.after)] = transition._origin
     if all(pair in links for pair in itertools.pairwise(range(len(stages)))):
         return stages
     for side in (0, 1):

@@ -12,10 +12,10 @@ from casadi import MX, SX
 from .._errors import ModelError, NoChainForm
 from .._problem.model import ClosedLoop, Data, Kind, Phase, PolynomialControl, Row, Site, State, Tightening, requirement
 from .._problem.schemes import Scheme
+from .._problem.shapes import as_array, fitted
 from .._problem.symbolic import keys, leaves, reads, scalars, stack, symbols_of
 from .constraints import rows_of
 from .internals.view import Constraint
-from .numbers import as_array, fitted
 from .resolver import Resolver
 from .scope import Scope
 from .values import label_of
@@ -44,7 +44,9 @@ class PhaseReader:
             raise NoChainForm(f'The constraint at {stated.origin} uses {construct}. Use grid="integrator" with M > 1.')
         site = _SITES[stated.grid]
         if site is Site.QUADRATURE and not self._scheme.implicit:
-            raise ModelError(f'The constraint at {stated.origin} has grid="integrator_roots", which needs DirectCollocation.')
+            raise ModelError(
+                f'The constraint at {stated.origin} has grid="integrator_roots", which needs DirectCollocation.'
+            )
         nodes = range(int(not stated.include_first), self._count + bool(stated.include_last))
         if site is Site.QUADRATURE:
             nodes = range(self._count)
@@ -69,8 +71,10 @@ class PhaseReader:
         scope, stage = self._scope, self._scope.view.stage
         states = dict(scope.states)
         for symbol in (*stage.states, *stage.qstates):
-            states[hash(symbol)] = self._with_dynamics(symbol, any(own is symbol for own in stage.qstates))
-        equations = stack(self._between_nodes(equation, f"add_alg of {scope.name}") for equation in scope.view.algebraic_equations)
+            states[hash(symbol)] = self._with_dynamics(symbol, symbol in stage.qstates)
+        equations = stack(
+            self._between_nodes(equation, f"add_alg of {scope.name}") for equation in scope.view.algebraic_equations
+        )
         if equations.numel() != len(scope.algebraics):
             raise ModelError(
                 f"{scope.name} has {len(scope.algebraics)} algebraic variables and {equations.numel()} algebraic "
@@ -108,7 +112,10 @@ class PhaseReader:
             raise ModelError(f"There are no dynamics for {label}. Give them with set_der or set_next.")
         if derivative is not None and successor is not None:
             raise ModelError(f"Both set_der and set_next were used for {label}. Keep one of them.")
-        origin = next((line for own, line in view.notes["dynamics"][::-1] if hash(own) == hash(symbol)), f"the dynamics of {label}")
+        origin = next(
+            (line for own, line in view.notes["dynamics"][::-1] if hash(own) == hash(symbol)),
+            f"the dynamics of {label}",
+        )
         rates = self._between_nodes(successor if derivative is None else derivative, origin)
         if rates.numel() not in (1, symbol.numel()):
             raise ModelError(f"The dynamics of {label} have {rates.numel()} entries instead of {symbol.numel()}.")
@@ -143,14 +150,23 @@ class PhaseReader:
         """The scalar controls that `expression` selects, and their scales."""
         entries = scalars(self._convert(expression, origin))
         symbols = stack(ca.symvar(entry)[0] for entry in entries)
-        return symbols, stack(ca.jacobian(entry, symbol) for entry, symbol in zip(entries, scalars(symbols), strict=True))
+        return symbols, stack(
+            ca.jacobian(entry, symbol) for entry, symbol in zip(entries, scalars(symbols), strict=True)
+        )
 
     def _profile(self, stated: Any, what: str, least: float) -> SX:
         """A number, one number an interval, or an expression of time and parameters."""
         complaint = f"{what} must be {'positive' if least else 'zero or more'} and finite on every interval."
         if isinstance(stated, MX):
             profile = self._between_nodes(stated, what)
-            own = keys(stack([*map(symbols_of, self._scope.states.values()), symbols_of(self._scope.controls + self._scope.algebraics)]))
+            own = keys(
+                stack(
+                    [
+                        *map(symbols_of, self._scope.states.values()),
+                        symbols_of(self._scope.controls + self._scope.algebraics),
+                    ]
+                )
+            )
             if profile.numel() != 1 or not own.isdisjoint(leaves(profile) - leaves(self._scope.times["t"])):
                 raise ModelError(f"{what} must be one expression of time and parameters alone.")
         else:

@@ -12,7 +12,7 @@ from casadi import MX, SX
 from .._errors import ModelError, NoChainForm
 from .._problem.model import Data, Problem, Row, Term, Variable
 from .._problem.relations import equal
-from .._problem.symbolic import key, keys, leaves, stack, substituted, symbols_of
+from .._problem.symbolic import keys, leaves, stack, substituted, symbols_of
 from . import limits
 from .constraints import rows_of
 from .internals.view import View
@@ -50,7 +50,9 @@ class Reader:
         self._check_size(ordered, methods, names)
         self.table = ValueTable()
         self.scopes = {
-            id(stage): Scope(stage, names[id(stage)], self.table, methods[id(stage)][0] if id(stage) in methods else None)
+            id(stage): Scope(
+                stage, names[id(stage)], self.table, methods[id(stage)][0] if id(stage) in methods else None
+            )
             for stage in stages
         }
         self.phases = [self.scopes[id(stage)] for stage in ordered]
@@ -71,7 +73,9 @@ class Reader:
             limits.check(size, limits.SYMBOLS_PER_NODE, f"The variables at one node of {names[id(stage)]}")
             unknowns = (stage.nx + stage.nz) * len(scheme.c) * scheme.implicit
             entries += intervals * (size**2 + scheme.steps * unknowns * (unknowns + size))
-        limits.check(sum(intervals for intervals, _ in methods.values()), limits.INTERVALS, "The intervals of all phases")
+        limits.check(
+            sum(intervals for intervals, _ in methods.values()), limits.INTERVALS, "The intervals of all phases"
+        )
         limits.check(entries, limits.MATRIX_ENTRIES, "The entries of all stage matrices")
 
     def _stated_time(self, scope: Scope, name: str) -> SX:
@@ -108,7 +112,9 @@ class Reader:
     def _read(self, schemes: list[Any]) -> Problem:
         resolver = self.resolver
         transitions = self._transitions()
-        controls = {index: declare_controls(transition, self.table, resolver) for index, transition in transitions.items()}
+        controls = {
+            index: declare_controls(transition, self.table, resolver) for index, transition in transitions.items()
+        }
         for scope in self.phases:
             for name in ("T", "t0"):
                 resolver.time(scope, name)
@@ -125,12 +131,23 @@ class Reader:
             rows += self._constraints(scope, readers[scope.index] if scope.intervals else None)
         phases = [reader.phase() for reader in readers]
         junctions = [
-            read_junction(pair, phases[index], transitions.get(index), controls.get(index, []), self.table, resolver, self._unknown)
+            read_junction(
+                pair,
+                phases[index],
+                transitions.get(index),
+                controls.get(index, []),
+                self.table,
+                resolver,
+                self._unknown,
+            )
             for index, pair in enumerate(zip(self.phases, self.phases[1:], strict=False))
         ]
         self._check_transition_controls([phases, terms, rows, list(resolver.atoms.values())])
         return Problem(
-            tuple(replace(phase, lags=tuple(scope.lags.values())) for phase, scope in zip(phases, self.phases, strict=True)),
+            tuple(
+                replace(phase, lags=tuple(scope.lags.values()))
+                for phase, scope in zip(phases, self.phases, strict=True)
+            ),
             tuple(junctions),
             Data.none().joined(*self.table.shared),
             self.table.relaxation,
@@ -146,7 +163,7 @@ class Reader:
             before, after = (self.scopes[id(stage)] for stage in (transition.before, transition.after))
             if before.index < 0 or after.index != before.index + 1:
                 raise ModelError(
-                    f"The transition at {transition.origin} joins {before.name} to {after.name}, which does not "
+                    f"The transition at {transition._origin} joins {before.name} to {after.name}, which does not "
                     "directly follow it. Join neighbours, the earlier one first."
                 )
             found[before.index] = transition

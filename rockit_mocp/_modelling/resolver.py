@@ -10,8 +10,8 @@ from casadi import MX, SX
 
 from .._errors import ModelError, NoChainForm
 from .._problem.model import Atom, Lag, Span
+from .._problem.shapes import as_expression
 from .._problem.symbolic import key, leaves, scalars, stack, substituted, symbols_of
-from .numbers import as_expression
 from .scope import Scope
 from .values import label_of
 
@@ -56,7 +56,9 @@ class Resolver:
         """T or t0, which may be stated in terms of another stage's."""
         if name not in scope.times:
             if (id(scope), name) in self._resolving:
-                raise ModelError(f"{name} of {scope.name} is defined in terms of itself. Use FreeTime and a constraint.")
+                raise ModelError(
+                    f"{name} of {scope.name} is defined in terms of itself. Use FreeTime and a constraint."
+                )
             self._resolving.add((id(scope), name))
             scope.times[name] = self._stated_time(scope, name)
         return scope.times[name]
@@ -131,18 +133,27 @@ class Resolver:
         if owner.intervals is None:
             inside = self.phases_in(owner)
             if not inside:
-                raise ModelError(f"{span.value} at {origin} is taken over {owner.name}, which has no method and no phases.")
+                raise ModelError(
+                    f"{span.value} at {origin} is taken over {owner.name}, which has no method and no phases."
+                )
             chosen = {Span.START: inside[:1], Span.END: inside[-1:]}.get(span, inside)
             spans = [Span.SUM if span is Span.SUM_WITH_END else span] * (len(chosen) - 1) + [span]
             return sum(self._spanned(own, argument, phase, origin) for own, phase in zip(spans, chosen, strict=True))
         derivative = owner.view.derivative(argument) if isinstance(argument, MX) and argument.is_symbolic() else None
-        if span is Span.END and derivative is not None and any(hash(own) == hash(argument) for own in owner.view.stage.qstates):
+        if (
+            span is Span.END
+            and derivative is not None
+            and any(hash(own) == hash(argument) for own in owner.view.stage.qstates)
+        ):
             # As an integral, its cost structure can be seen.
             span, argument = Span.INTEGRAL, ca.reshape(derivative, *argument.shape)
         source = self.convert(argument, owner, origin)
         if span is Span.INTEGRAL:
             self.refuse_lags(source, f"The integral at {origin}", 'Use integral(..., grid="control") or sum.')
-        atoms = [Atom(SX.sym(f"{span.name.lower()}{len(self.atoms) + index}"), owner.index, span, entry) for index, entry in enumerate(scalars(source))]
+        atoms = [
+            Atom(SX.sym(f"{span.name.lower()}{len(self.atoms) + index}"), owner.index, span, entry)
+            for index, entry in enumerate(scalars(source))
+        ]
         self.atoms.update({key(atom.symbol): atom for atom in atoms})
         return ca.reshape(symbols_of(atoms), *source.shape)
 

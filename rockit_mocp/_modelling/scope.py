@@ -11,9 +11,9 @@ from casadi import MX, SX
 
 from .._errors import ModelError, NoChainForm
 from .._problem.model import Data, Kind, Lag, State, Variable
+from .._problem.shapes import as_array, fitted
 from .._problem.symbolic import scalars
 from .internals.view import View
-from .numbers import as_array, fitted
 from .values import Entry, ValueTable, label_of, named
 
 
@@ -94,7 +94,8 @@ class Scope:
         following = [Variable(SX.sym(f"{state.symbol.name()}_next"), state.guess) for state in states]
         self.controls += following
         self.states[hash(symbol)] = [
-            replace(state, kind=Kind.HOLD, rate=control.symbol) for state, control in zip(states, following, strict=True)
+            replace(state, kind=Kind.HOLD, rate=control.symbol)
+            for state, control in zip(states, following, strict=True)
         ]
 
     def scale(self, symbol: MX) -> np.ndarray:

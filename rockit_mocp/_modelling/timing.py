@@ -15,10 +15,10 @@ from casadi import MX, SX
 from .._errors import ModelError, NoChainForm
 from .._problem import schemes
 from .._problem.model import Kind, Row, State, Variable, equal_to_zero, requirement
+from .._problem.shapes import as_array, as_expression, whole_number
 from .._problem.symbolic import key, leaves, reads
 from . import limits
 from .internals.view import View
-from .numbers import as_array, as_expression, whole_number
 from .scope import Scope, checked_scale
 from .values import Entry, ValueTable
 
@@ -43,12 +43,18 @@ def scheme_of(view: View, name: str) -> tuple[int, schemes.Scheme]:
         return intervals, _collocation(tuple(method.tau), steps)
     if method.intg not in schemes.EXPLICIT_NAMES:
         if not (isinstance(method.intg, str) and method.intg.isidentifier() and ca.has_integrator(method.intg)):
-            raise ModelError(f"{where} has the unknown integrator {method.intg!r}. Choose from {schemes.EXPLICIT_NAMES}.")
-        raise NoChainForm(f"{where} uses the integrator {method.intg!r}. Use intg='rk', or DirectCollocation if it is stiff.")
+            raise ModelError(
+                f"{where} has the unknown integrator {method.intg!r}. Choose from {schemes.EXPLICIT_NAMES}."
+            )
+        raise NoChainForm(
+            f"{where} uses the integrator {method.intg!r}. Use intg='rk', or DirectCollocation if it is stiff."
+        )
     if unknown := set(method.intg_options) - {"expand"}:
         raise ModelError(f"{where}: the integrator {method.intg!r} has no option {unknown.pop()!r}. Leave it out.")
     if view.stage.algebraics:
-        raise ModelError(f"{where} has algebraic variables, which {method.intg!r} cannot integrate. Use DirectCollocation.")
+        raise ModelError(
+            f"{where} has algebraic variables, which {method.intg!r} cannot integrate. Use DirectCollocation."
+        )
     return intervals, schemes.explicit(method.intg, steps)
 
 
@@ -119,7 +125,9 @@ class Timing:
             time, length = clock, step.symbol
         elif grid.min > 0 or np.isfinite(grid.max):
             extremes = {np.diff(nodes).min(), np.diff(nodes).max()}
-            self.rows += [Row(duration * size, *bounds, f"min and max of the grid of {where}") for size in sorted(extremes)]
+            self.rows += [
+                Row(duration * size, *bounds, f"min and max of the grid of {where}") for size in sorted(extremes)
+            ]
         scope.times.update(t=time, DT=length / steps, DT_control=length)
         return rows
 

@@ -14,14 +14,15 @@ from casadi import MX, SX
 from .._backends.interface import Program
 from .._errors import ModelError, suggestion
 from .._problem.lowering import lower
-from .._problem.symbolic import key, leaves, scalars, stack, substituted
+from .._problem.shapes import as_array, as_expression, parts_of, whole_number
+from .._problem.symbolic import key, leaves, scalars, stack
 from .._rewrites import localize, simplify
 from .._solution.readback import Readback
 from .._solution.solution import by_time
-from .._solution.source import Signal
+from .._solution.source import Dynamics, Signal
 from . import origin
 from .filling import fill_values
-from .numbers import as_array, as_expression, parts_of, whole_number
+from .isolation import isolated_dynamics
 from .reader import Reader
 from .resolver import ForeignSymbol
 from .scope import Scope
@@ -33,6 +34,7 @@ _MOST_POINTS = 10_000_000
 
 class Translation:
     def __init__(self, root: Any) -> None:
+        self.root = root
         self.reader = Reader(root)
         self.localized = localize(self.reader.problem)
         self.program = Program(lower(simplify(self.localized)), self.reader.table.count)
@@ -40,8 +42,11 @@ class Translation:
         self.readback = Readback(self.program.chain, self.program.value_count, resolver.atoms, resolver.lags)
         self.signals = self._signals()
 
-    def values(self) -> np.ndarray:
-        return fill_values(self.reader)
+    def values(self, optional: MX | None = None) -> np.ndarray:
+        return fill_values(self.reader, optional)
+
+    def dynamics(self, stage: Any, length: float) -> Dynamics:
+        return isolated_dynamics(stage, length, self)
 
     def _signals(self) -> list[Signal]:
         found: dict[int, tuple[str, MX, list[int]]] = {}
@@ -54,7 +59,9 @@ class Translation:
         for kind, symbol, phases in found.values():
             name = symbol.name()
             seen[name] += 1
-            signals.append(Signal(name if repeats[name] == 1 else f"{name} ({seen[name]})", kind, symbol, tuple(phases)))
+            signals.append(
+                Signal(name if repeats[name] == 1 else f"{name} ({seen[name]})", kind, symbol, tuple(phases))
+            )
         return signals
 
     def stage_of(self, phase: int) -> Any:
@@ -109,7 +116,9 @@ class Translation:
             return self.readback.at_nodes(index, expression)
         self.reader.resolver.refuse_lags(expression, "The expression to sample", 'Use grid="control".')
         if grid != "integrator_roots":
-            return self.readback.at_fractions(index, expression, (refine or 1) * (scheme.steps if grid == "integrator" else 1))
+            return self.readback.at_fractions(
+                index, expression, (refine or 1) * (scheme.steps if grid == "integrator" else 1)
+            )
         if not scheme.implicit or (refine or 1) > 1:
             raise ModelError('grid="integrator_roots" needs DirectCollocation, and takes no refine.')
         return self.readback.at_stages(index, expression)
@@ -126,12 +135,17 @@ class Translation:
         expression = as_expression(expression, "The expression to evaluate")
         scope, line = self._scope(stage), origin.line()
         symbols = [symbol for symbol in ca.symvar(expression) if hash(symbol) != hash(self.readback.gist)]
-        if any(symbol.name() == "gist" and not any(hash(symbol) in own.constants for own in self.reader.scopes.values()) for symbol in symbols):
+        if any(
+            symbol.name() == "gist" and not any(hash(symbol) in own.constants for own in self.reader.scopes.values())
+            for symbol in symbols
+        ):
             raise ModelError("The model was edited after sample() or value() made this expression. Call them again.")
         converted = [self.reader.resolver.convert(symbol, scope, line) for symbol in symbols]
         for symbol, own in zip(symbols, converted, strict=True):
             if self.reader.is_signal(own, scope):
-                raise ModelError(f"{symbol.name()!r} changes over time, so it has no one value. Use sample, at_t0 or at_tf.")
+                raise ModelError(
+                    f"{symbol.name()!r} changes over time, so it has no one value. Use sample, at_t0 or at_tf."
+                )
         return ca.substitute([expression], symbols, [self.readback.value(own) for own in converted])[0]
 
     def sampler(self, stage: Any, *arguments: Any) -> Any:
@@ -139,10 +153,14 @@ class Translation:
             raise ModelError("sampler needs an expression or a list of them.")
         named = isinstance(arguments[0], str)
         stated = arguments[1 if named else 0]
-        expressions = [as_expression(own, "The expression to sample") for own in (stated if isinstance(stated, list) else [stated])]
+        expressions = [
+            as_expression(own, "The expression to sample") for own in (stated if isinstance(stated, list) else [stated])
+        ]
         time = MX.sym("t")
         outputs = [ca.reshape(self._at_time(stage, expression, time), *expression.shape) for expression in expressions]
-        function = ca.Function(arguments[0] if named else "sampler", [self.readback.gist, time], outputs, *arguments[2:])
+        function = ca.Function(
+            arguments[0] if named else "sampler", [self.readback.gist, time], outputs, *arguments[2:]
+        )
         return function if named else functools.partial(_sample_numerically, function, isinstance(stated, list))
 
     def _at_time(self, stage: Any, expression: MX, time: MX) -> MX:
@@ -172,6 +190,9 @@ class Translation:
                 entry.write(values, share, "The value of")
                 slots.append(entry.slots.ravel())
         return np.concatenate(slots)
+
+    def first_signals(self) -> dict[int, SX]:
+        return self.reader.phases[0].signals
 
     def series(self) -> dict[int, object]:
         """For each variable of the user's, a name that is the same in every phase that shares it."""

@@ -9,8 +9,8 @@ import numpy as np
 from casadi import MX, SX
 
 from .._problem.model import CLOCK_SLOT, RELAXATION_SLOT, Data
+from .._problem.shapes import as_array, fitted
 from .internals.view import View
-from .numbers import as_array, fitted
 
 # The barrier of a tightened constraint turns quadratic at this multiple of tau from the bound.
 _RELAXATION = 1e-4

@@ -12,7 +12,7 @@ from casadi import SX
 from .._errors import ModelError
 from .chain import Block, Chain
 from .model import INFINITY, Role, Row
-from .symbolic import leaves, stack, substituted, symbols_of
+from .symbolic import gather, leaves, stack, substituted, symbols_of
 
 FEASIBILITY_TOLERANCE = 1e-6
 
@@ -134,7 +134,9 @@ class ValueCheck:
         for block, rows, evaluate in self._parts:
             value, lower, upper = evaluate(values[block.data.slots])
             excess = _excess(value, lower, upper)
-            if mistake := _worst(Breach(), np.where(_mask(rows, Role.DOMAIN), excess, 0.0), lambda i, r=rows: r[i].origin).origin:  # type: ignore[misc]
+            if mistake := _worst(
+                Breach(), np.where(_mask(rows, Role.DOMAIN), excess, 0.0), lambda i, r=rows: r[i].origin
+            ).origin:  # type: ignore[misc]
                 raise ModelError(mistake)
             impossible = ~(lower <= upper) | (lower >= INFINITY) | (upper <= -INFINITY)
             for row, node in np.argwhere(impossible)[:1]:
@@ -147,3 +149,20 @@ class ValueCheck:
                 settled = _mask(rows, Role.HARD) & np.array([row.settled for row in rows])[:, None]
                 breach = _worst(breach, np.where(settled, excess, 0.0), _describer(rows))
         return breach
+
+
+def unseen_excess(chain: Chain, iterate: ca.MX, values: ca.MX) -> ca.MX:
+    """The worst violation of the rows that no solver is given; a broken requirement or barrier counts as 1."""
+    worst = [ca.MX(0)]
+    for block, positions in zip(chain.blocks, chain.positions, strict=True):
+        excess = []
+        for row in block.rows:
+            beyond = ca.fmax(row.lower - row.value, row.value - row.upper)
+            if row.role in (Role.DOMAIN, Role.BARRIER):
+                excess.append(beyond > 0)
+            elif row.role is Role.HARD and row.settled:
+                excess.append(beyond)
+        if excess:
+            node = ca.Function("unseen", [block.step.variables, block.data.symbols], [ca.mmax(stack(excess))])
+            worst.append(ca.mmax(node.map(block.count)(gather(iterate, positions), gather(values, block.data.slots))))
+    return ca.mmax(ca.vertcat(*worst))

@@ -38,7 +38,12 @@ class System:
 
     @property
     def residual(self) -> SX:
-        return stack([ca.vertsplit(self.symbols, [0, self.images.numel(), self.symbols.numel()])[0] - self.images, self.equations])
+        return stack(
+            [
+                ca.vertsplit(self.symbols, [0, self.images.numel(), self.symbols.numel()])[0] - self.images,
+                self.equations,
+            ]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,12 +147,16 @@ def _explicit_step(model: _Model, x: SX, step: int, systems: list[System]) -> _S
     scheme, start, no_algebraics = model.phase.scheme, model.flow(x), SX(0, 1)
     stages, increments = [], []
     for index, weights in enumerate(scheme.a.tolist()):
-        stages.append(model.stage(model.with_flow(x, start + _combined(weights, increments)), no_algebraics, step, index))
+        stages.append(
+            model.stage(model.with_flow(x, start + _combined(weights, increments)), no_algebraics, step, index)
+        )
         increments.append(model.increments(stages[-1])[0])
 
     def inside(fraction: Any) -> Point:
         assert scheme.dense is not None
-        weights = [sum(entry * fraction ** (power + 1) for power, entry in enumerate(row)) for row in scheme.dense.tolist()]
+        weights = [
+            sum(entry * fraction ** (power + 1) for power, entry in enumerate(row)) for row in scheme.dense.tolist()
+        ]
         flow = start + _combined(weights, increments)
         return Point(model.with_flow(x, flow), no_algebraics, SX((step + fraction) / scheme.steps), SX(1))
 

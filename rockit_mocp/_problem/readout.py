@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import casadi as ca
+import numpy as np
 from casadi import SX
 
 from .chain import Chain
@@ -16,3 +18,15 @@ def first_control(chain: Chain) -> tuple[SX, SX, Data]:
     control, length = interval.at(interval.steps[0], [phase.inputs, phase.length])
     data = phase.data.at(phase.first).joined(chain.problem.parameters).read_by([control, length])
     return stack([control]), stack([length]), data
+
+
+class Readout:
+    def __init__(self, chain: Chain) -> None:
+        control, length, self._data = first_control(chain)
+        self._step = chain.blocks[0].step
+        self._function = ca.Function("readout", [self._step.variables, self._data.symbols], [control, length])
+
+    def __call__(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+        """The first control, and for how long it holds."""
+        control, length = self._function(iterate[: self._step.size], values[self._data.slots[:, 0]])
+        return control.full().ravel(), float(length)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 
-
 @dataclass(frozen=True, eq=False)
 class Scheme:
     name: str

@@ -63,13 +63,21 @@ def carry_variables(problem: Problem) -> Problem:
             current = copies[index][read].symbol if read in copies[index] else variable.symbol
             junctions[index] = substituted(junctions[index], variable.symbol, current)
             if read in copies[index + 1]:
-                junctions[index] = extended(junctions[index], links=[Definition(copies[index + 1][read].symbol, current)])
+                junctions[index] = extended(
+                    junctions[index], links=[Definition(copies[index + 1][read].symbol, current)]
+                )
 
     values = list(homes.values())
     earlier = substituted(problem.definitions, symbols_of(problem.variables), values)
     definitions = (*earlier, *map(Definition, (variable.symbol for variable in problem.variables), values))
     return replace(
-        problem, phases=tuple(phases), junctions=tuple(junctions), variables=(), terms=(), rows=(), definitions=definitions
+        problem,
+        phases=tuple(phases),
+        junctions=tuple(junctions),
+        variables=(),
+        terms=(),
+        rows=(),
+        definitions=definitions,
     )
 
 

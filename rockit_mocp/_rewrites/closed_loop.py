@@ -67,7 +67,9 @@ def _squash(phase: Phase, loop: ClosedLoop, law: SX, scale: SX, rows: list[Row])
         lower, upper = ca.mmax(ca.vertcat(*lowers)), ca.mmin(ca.vertcat(*uppers))
         middle, radius = (upper + lower) / 2, (upper - lower) / 2
         normalised = ca.tanh((law - middle) / radius)
-        complaint = f"closed_loop at {loop.origin} squashes between bounds that are equal, crossed or infinite. Mend them."
+        complaint = (
+            f"closed_loop at {loop.origin} squashes between bounds that are equal, crossed or infinite. Mend them."
+        )
         checks = [requirement(size, complaint, phase.starts, 1e-300) for size in (radius, INFINITY / 4 - radius)]
         return _with_barrier(extended(phase, rows=checks), loop, normalised), middle + radius * normalised
     if not loop.barrier.is_zero():

@@ -36,7 +36,9 @@ class _Polynomial:
     def raised(self, degree: int, index: int) -> SX:
         """Coefficient `index` of the same polynomial, written with a higher `degree`."""
         return sum(
-            math.comb(self.degree, own) * math.comb(degree - self.degree, index - own) / math.comb(degree, index)
+            math.comb(self.degree, own)
+            * math.comb(degree - self.degree, index - own)
+            / math.comb(degree, index)
             * entry.symbol
             for own, entry in enumerate(self.coefficients)
             if own <= index
@@ -52,7 +54,10 @@ def _expand(phase: Phase) -> Phase:
     polynomials = [
         _Polynomial(
             control,
-            [Variable(SX.sym(f"{control.name()}_c{index}"), guesses[key(control)]) for index in range(stated.degree + 1)],
+            [
+                Variable(SX.sym(f"{control.name()}_c{index}"), guesses[key(control)])
+                for index in range(stated.degree + 1)
+            ],
             stated.points,
         )
         for stated in phase.polynomials

@@ -45,7 +45,9 @@ def _without_kinks(term: Term, moves: Dependence) -> tuple[Term, list[Row]]:
         soft = Row(value, SX(lower), SX(0), term.origin, site=term.site, nodes=term.nodes)
         rows.append(replace(soft, role=Role.SOFT, weight=term.weight, l1=price))
         if number(price) is None:
-            complaint = f"A kink (fabs, fmax, fmin) in the cost at {term.origin} is not convex for these parameter values."
+            complaint = (
+                f"A kink (fabs, fmax, fmin) in the cost at {term.origin} is not convex for these parameter values."
+            )
             rows.append(requirement(price, f"{complaint} Change the sign of its weight.", term.nodes))
     return (replace(term, value=smooth), rows) if rows else (term, [])
 

@@ -30,7 +30,9 @@ def _tighten(phase: Phase, relaxation: SX) -> Phase:
         margins = [row.value - row.lower] * row.has_lower + [row.upper - row.value] * row.has_upper
         for margin in margins:
             # The barrier is stated for the user's constraint, whatever its scale.
-            term, watch = _barrier(ca.fmin(margin * row.scale, INFINITY), tau, relaxation * tau, replace(row, nodes=starts))
+            term, watch = _barrier(
+                ca.fmin(margin * row.scale, INFINITY), tau, relaxation * tau, replace(row, nodes=starts)
+            )
             terms.append(term)
             rows.append(watch)
         if phase.intervals in row.nodes and not reads(row.value, stack([phase.u, phase.z, symbols_of(phase.lags)])):

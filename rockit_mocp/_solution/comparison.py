@@ -171,7 +171,9 @@ def _judged(
         return replace(row, verdict=UNCHECKED, note=f"{expected.solver} could not run, so nothing was compared.")
     if feasible and not expected.verdict and close(row.objective, expected.objective, tolerance):
         apart = max(row.state_difference, row.control_difference) > 30 * math.sqrt(tolerance) * size
-        return replace(row, verdict=AGREES, note="the same objective on another trajectory; the optimum is not unique." * apart)
+        return replace(
+            row, verdict=AGREES, note="the same objective on another trajectory; the optimum is not unique." * apart
+        )
     again = restart(iterate)
     reached = source.program.assess(again.iterate, again.values).objective
     restarted = f"{expected.solver}, restarted from this result,"
@@ -180,4 +182,35 @@ def _judged(
     if feasible and close(reached, row.objective, tolerance):
         return replace(row, verdict=UNCHECKED if expected.verdict else LOCAL_OPTIMUM, note=f"{restarted} stays there.")
     cause = "It stopped early, at the tolerance it was given." if loosened else "It claims a solution that is none."
-    return replace(row, verdict=NO_CONVERGENCE if loosened else MISMATCH, note=f"{restarted} moves to {reached:.8g}. {cause}")
+    return replace(
+        row, verdict=NO_CONVERGENCE if loosened else MISMATCH, note=f"{restarted} moves to {reached:.8g}. {cause}"
+    )
+
+
+def compare_objectives(
+    solve: Callable[[str, Any], Any], names: list[str], reference: str, tolerance: float
+) -> Comparison:
+    """For a problem without chain form. `solve` gives a solution, converged or not, from a start that may be None."""
+
+    def run(name: str) -> ComparisonRow:
+        try:
+            found = solve(name, None)
+        except Error as error:
+            return ComparisonRow(name, FAILED, note=str(error))
+        stats, converged = found.stats, found.status is Status.SUCCESS
+        row = ComparisonRow(name, "", found.objective, violation=stats["violation"], solution=found)
+        row = replace(row, iterations=stats.get("iter_count", 0), time=stats.get("t_wall_total", math.nan))
+        return row if converged else replace(row, verdict=NO_CONVERGENCE, note=found.status.value)
+
+    expected = run(reference)
+    rows = [replace(expected, verdict=expected.verdict or REFERENCE)]
+    for row in (run(name) for name in names if name != reference):
+        if row.verdict or expected.verdict:
+            verdict = row.verdict or UNCHECKED
+        elif close(row.objective, expected.objective, tolerance):
+            verdict = AGREES
+        else:
+            stays = close(solve(reference, row.solution).objective, row.objective, tolerance)
+            verdict = LOCAL_OPTIMUM if stays else MISMATCH
+        rows.append(replace(row, verdict=verdict))
+    return Comparison(rows, tolerance, None)

@@ -51,14 +51,18 @@ def plot_solutions(source: Source, gists: Mapping[str, np.ndarray]) -> Any:
     ]
     figure, axes = stacked_axes([name for _, _, name in panels])
     for order, (label, gist) in enumerate(gists.items()):
-        curves = {id(signal): [_curve(source, signal, phase, gist) for phase in signal.phases] for signal in source.signals}
+        curves = {
+            id(signal): [_curve(source, signal, phase, gist) for phase in signal.phases] for signal in source.signals
+        }
         for axis, (signal, entries, _) in zip(axes, panels, strict=False):
             for times, values in curves[id(signal)]:
                 for position, entry in enumerate(entries):
                     color = f"C{order if apart else position}"
                     axis.plot(times, values[entry], LINE_STYLES[order % len(LINE_STYLES)], color=color)
         if label:
-            axes[0].plot([], [], LINE_STYLES[order % len(LINE_STYLES)], color=f"C{order if apart else 0}", label=literal(label))
+            axes[0].plot(
+                [], [], LINE_STYLES[order % len(LINE_STYLES)], color=f"C{order if apart else 0}", label=literal(label)
+            )
     if any(gists):
         axes[0].legend()
     if gists:

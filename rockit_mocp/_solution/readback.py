@@ -62,7 +62,10 @@ class Readback:
         nodes = self.at_nodes(atom.phase, atom.source * (length if atom.span is Span.LEFT_SUM else 1))
         if atom.span in (Span.START, Span.END):
             return nodes[0 if atom.span is Span.START else -1]
-        offsets = [0, *(self._lags[key(symbol)].offset for symbol in ca.symvar(atom.source) if key(symbol) in self._lags)]
+        offsets = [
+            0,
+            *(self._lags[key(symbol)].offset for symbol in ca.symvar(atom.source) if key(symbol) in self._lags),
+        ]
         stop = nodes.numel() - max(*offsets, int(atom.span is not Span.SUM_WITH_END))
         return ca.sum2(nodes[:, -min(offsets) : stop]) if -min(offsets) < stop else MX(0)
 

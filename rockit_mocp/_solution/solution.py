@@ -33,8 +33,8 @@ class Solution(Tabular, rockit.OcpSolution):
     @functools.cached_property
     def objective(self) -> float:
         """The total objective, with transitions, barriers and the price of soft constraints."""
-        if "objective" in self._result.stats:
-            return float(self._result.stats["objective"])
+        if "objective" in self.stats:
+            return float(self.stats["objective"])
         return self._source.program.assess(self._result.iterate, self._result.values).objective
 
     @property
@@ -55,7 +55,7 @@ class Solution(Tabular, rockit.OcpSolution):
     def value(self, expr: Any) -> Any:
         """The value of an expression that does not depend on time: a float, or an array of its shape."""
         (found,) = self._source.readback.evaluate([self._source.value(self._stage, expr)], self.gist)
-        return float(found.item()) if found.size == 1 else found.ravel() if 1 in found.shape else found
+        return as_number(found)
 
     def sample(self, expr: Any, grid: str = "control", refine: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Times, and the values of `expr` with one row for each.
@@ -76,16 +76,26 @@ class Solution(Tabular, rockit.OcpSolution):
         """Every state and control over one time axis, with the phase boundaries. Returns the matplotlib figure."""
         return plot_solutions(self._source, {"": self.gist})
 
-    def _table(self) -> Table:
-        stats = self._result.stats
-        title = (
+    def _worst_violation(self, tolerance: float) -> str:
+        breach = self._source.program.assess(self._result.iterate, self._result.values).breach
+        return str(breach) if breach.size > tolerance else "Nothing is violated."
+
+    def _title(self) -> str:
+        stats = self.stats
+        return (
             f"Solution from {stats.get('solver', 'no solver')}: {self.status.name}, objective {self.objective:.8g}, "
             f"iterations {stats.get('iter_count', 0)}, Hessian {stats.get('hessian', 'unused')}"
         )
-        return Table(title, summary.HEADER, summary.phase_rows(self._source))
+
+    def _table(self) -> Table:
+        return Table(self._title(), summary.HEADER, summary.phase_rows(self._source))
 
     def __reduce__(self) -> Any:
         raise ModelError("A solution reads through its model and cannot be pickled. Keep its samples instead.")
+
+
+def as_number(matrix: np.ndarray) -> Any:
+    return float(matrix.item()) if matrix.size == 1 else matrix.ravel() if 1 in matrix.shape else matrix
 
 
 def by_time(side_by_side: Any, count: int) -> np.ndarray:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from casadi import MX
+from casadi import MX, SX
 
 from .._backends.interface import Program
+from .._problem.model import Data, Phase, Problem
 from .readback import Readback
 
 
@@ -22,7 +24,22 @@ class Signal:
     phases: tuple[int, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """A stage's model on its own, over one interval."""
+
+    phase: Phase
+    data: Data
+    states: dict[int, SX]
+    """The user's states in their order, by the hash of the symbol; likewise `controls`."""
+    controls: dict[int, SX]
+    values: Callable[[np.ndarray | None], np.ndarray]
+    """What `data` reads now. Parameters that the stage leaves open come from the given values of the problem."""
+
+
 class Source(Protocol):
+    root: Any
+    localized: Problem
     program: Program
     readback: Readback
     signals: list[Signal]
@@ -37,6 +54,13 @@ class Source(Protocol):
     def value(self, stage: Any, expression: Any) -> MX: ...
 
     def sampler(self, stage: Any, *arguments: Any) -> Any: ...
+
+    def dynamics(self, stage: Any, length: float) -> Dynamics: ...
+
+    def first_signals(self) -> dict[int, SX]:
+        """The first phase's symbols, by the hash of the user's."""
+
+    def series(self) -> dict[int, object]: ...
 
     def assign(self, values: np.ndarray, parameter: Any, value: Any, stage: Any = None) -> np.ndarray:
         """Write a parameter's value, and return the slots that it took."""

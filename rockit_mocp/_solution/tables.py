@@ -17,7 +17,9 @@ class Table:
     def text(self) -> str:
         cells = [[_printable(cell) for cell in row] for row in [self.header, *self.rows] if self.rows]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]
+        lines = [
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
+        ]
         return "\n".join([_printable(self.title), *lines, *map(_printable, self.notes)])
 
     def html(self) -> str:

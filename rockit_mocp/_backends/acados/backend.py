@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +15,7 @@ from ..._problem.status import Status
 from ..interface import Backend, Callback, Loop, Program, Result, Stepper
 from .build import Blueprint
 from .options import AcadosOptions
-from .runtime import QP_FAILED, AcadosStepper, Library, Solver, packed
+from .runtime import AcadosStepper, Library, Solver, packed
 from .strategy import Strategy
 
 Instance = TypeVar("Instance", bound=Solver)
@@ -45,7 +44,9 @@ class AcadosBackend(Backend):
             self._libraries[blueprint] = Library(blueprint.library())
         return self._libraries[blueprint]
 
-    def _make(self, kind: type[Instance], blueprint: Blueprint, values: np.ndarray, retry: dict[str, Any] | None) -> Instance:
+    def _make(
+        self, kind: type[Instance], blueprint: Blueprint, values: np.ndarray, retry: dict[str, Any] | None
+    ) -> Instance:
         blocks = self.strategy.condensing(blueprint.phases, values, automatic=retry is None)
         settings = {**self.strategy.settings(blocks), **(retry or {})}
         return kind(self._library(blueprint), self.program, settings, self._facts(blueprint, blocks, retry or {}))
@@ -79,7 +80,9 @@ class AcadosBackend(Backend):
             print(f"acados: {result.stats['iter_count']} iterations in {1e3 * result.stats['time_total']:.3f} ms")
         return result
 
-    def attempts(self, values: np.ndarray, start: np.ndarray, callback: Callback | None) -> Iterator[Result]:
+    def attempts(
+        self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False
+    ) -> Iterator[Result]:
         if callback:
             raise UnsupportedError('acados iterates in C, so it cannot call a callback. Remove it, or use "ipopt".')
         strategy = self.strategy
@@ -89,7 +92,7 @@ class AcadosBackend(Backend):
             return
         for retry in strategy.retries(strategy.exact):
             yield self.run(values, start, strategy.exact, retry)
-        if strategy.may_change_hessian and not strategy.exact:
+        if strategy.may_change_hessian and not (strategy.exact or in_loop):
             for retry in strategy.retries(True):
                 yield self.run(values, start, True, retry)
 

@@ -99,5 +99,7 @@ def _log_growth(chain: Chain, index: int, start: np.ndarray, values: np.ndarray)
             eigenvalues = np.linalg.eigvals(matrix[np.ix_(chosen, chosen)])
             if kind is Kind.STEP:
                 eigenvalues = phase.scheme.steps * np.log(np.maximum(np.abs(eigenvalues), 1.0))
-            largest = max(largest, *eigenvalues.real, *(np.abs(eigenvalues.imag) + np.minimum(eigenvalues.real, 0)), 0.0)
+            largest = max(
+                largest, *eigenvalues.real, *(np.abs(eigenvalues.imag) + np.minimum(eigenvalues.real, 0)), 0.0
+            )
     return float(largest)

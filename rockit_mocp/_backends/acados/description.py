@@ -83,7 +83,12 @@ def _describe_integrators(description: Any, natives: list[NativeModel | None], c
 
 
 def _describe_phase(
-    description: Any, index: int, functions: PhaseFunctions, native: NativeModel | None, exact: bool, values: np.ndarray | None
+    description: Any,
+    index: int,
+    functions: PhaseFunctions,
+    native: NativeModel | None,
+    exact: bool,
+    values: np.ndarray | None,
 ) -> None:
     phase, model = functions.phase, description.model[index]
     model.x, model.u, model.p, stated = _symbols(functions)
@@ -131,7 +136,9 @@ def _symbols(functions: PhaseFunctions) -> tuple[Any, Any, Any, Callable[[SX], A
             inputs, arguments = [*inputs, functions.sensitivities], [*arguments, sensitivities]
         elif not functions.needs_step(expression):
             read = [ca.depends_on(expression, symbol) if symbol.numel() else False for symbol in given]
-            inputs, arguments = ([item for item, used in zip(items, read, strict=False) if used] for items in (given, arguments))
+            inputs, arguments = (
+                [item for item, used in zip(items, read, strict=False) if used] for items in (given, arguments)
+            )
         return MX(ca.Function("stated", inputs, [expression]).call(arguments)[0])
 
     return x, u, p, stated

@@ -72,7 +72,11 @@ class PhaseFunctions:
         if first:
             tangent += ca.jacobian(residual, self.w[:first]) @ self.sensitivities[:first, :]
         own = self.w[first : first + self.sizes[index]]
-        return [self.helper(residual, ca.jacobian(residual, own).T), self.helper(-tangent.T), self.helper(self.guesses[index])]
+        return [
+            self.helper(residual, ca.jacobian(residual, own).T),
+            self.helper(-tangent.T),
+            self.helper(self.guesses[index]),
+        ]
 
     def dynamics(self, exact: bool) -> dict[str, Entry]:
         """By acados's names."""

@@ -25,7 +25,9 @@ class NativeModel:
 def native_models(chain: Chain, phases: list[AcadosPhase], requested: str) -> list[NativeModel | None]:
     if requested == "DISCRETE":
         return [None] * len(phases)
-    return [None if phase.path.block.phase is None else _model(chain, phase.path.block.phase, requested) for phase in phases]
+    return [
+        None if phase.path.block.phase is None else _model(chain, phase.path.block.phase, requested) for phase in phases
+    ]
 
 
 def _model(chain: Chain, index: int, requested: str) -> NativeModel:

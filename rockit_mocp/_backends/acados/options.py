@@ -35,7 +35,10 @@ _HANDLED_HERE = ("integrator_type", "ext_fun_compile_flags", "ext_fun_expand", "
 
 class AcadosOptions:
     def __init__(self, given: Mapping[str, Any]) -> None:
-        plain = {name: value.tolist() if isinstance(value, np.generic | np.ndarray) else value for name, value in given.items()}
+        plain = {
+            name: value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+            for name, value in given.items()
+        }
         self.print_time = bool(plain.get("print_time"))
         self.error_on_fail = bool(plain.get("error_on_fail", True))
         self.own: dict[str, Any] = {}

@@ -62,7 +62,9 @@ def initial_rows(block: Block, fixed: tuple[Definition, ...], path: SortedRows) 
     states += [bound for bound in own.states if not is_soft(bound.row)]
     controls = []
     for slot in path.controls:
-        match = next((bound for bound in own.controls if bound.index == slot.index and _alike(bound.row, slot.row)), None)
+        match = next(
+            (bound for bound in own.controls if bound.index == slot.index and _alike(bound.row, slot.row)), None
+        )
         controls.append(match or Bound(slot.index, _idle(slot.row)))
     unplaced = list(own.linear)
     linear = []

@@ -50,7 +50,9 @@ class SourceWriter:
     def write(self, folder: Path) -> dict[str, int]:
         """Returns the C files to compile, each with the operations of its longest function."""
         tables = self._tables()
-        declarations = [f"int {function.name()}({_CASADI_ARGUMENTS}, int mem);" for function in self._functions.values()]
+        declarations = [
+            f"int {function.name()}({_CASADI_ARGUMENTS}, int mem);" for function in self._functions.values()
+        ]
         lines = ['#include "tables.h"', *declarations, *self._code, tables]
         (folder / "problem.c").write_text("\n".join(lines) + "\n")
         (folder / "aliases.h").write_text("\n".join(self._aliases) + "\n")
@@ -95,7 +97,9 @@ class SourceWriter:
             _braced(size, *map(self._helper, functions.system(index))) for index, size in enumerate(functions.sizes)
         ]
         sizes = functions.x.numel(), functions.u.numel(), functions.w.numel(), len(systems), functions.data.numel()
-        kernel = self._define("kernel", f"static const mocp_kernel @ = {_braced(*sizes, self._array('mocp_system', systems))};")
+        kernel = self._define(
+            "kernel", f"static const mocp_kernel @ = {_braced(*sizes, self._array('mocp_system', systems))};"
+        )
         return kernel, self._define(
             "integrate",
             f"static void @(const double *x, const double *u, const double *p) {{ mocp_integrate(&{kernel}, x, u, p); }}",
@@ -112,7 +116,9 @@ class SourceWriter:
         if adjoint:
             calls.append(f"mocp_adjoin(&{kernel[0]}, {self._helper(adjoint)}, arg[0], arg[1], arg[2], {p});")
         calls.append(f"return {function.name()}(arg, res, iw, w, 0);")
-        self._alias(name, function, self._define("entry", f"int @({_CASADI_ARGUMENTS}, void *mem) {{ {' '.join(calls)} }}"))
+        self._alias(
+            name, function, self._define("entry", f"int @({_CASADI_ARGUMENTS}, void *mem) {{ {' '.join(calls)} }}")
+        )
 
     def _alias(self, name: str, function: ca.Function, called: str) -> None:
         self._aliases.append(f"#define {name} {called}")
@@ -140,7 +146,10 @@ class SourceWriter:
                 self._helper(([nothing, nothing, nothing, anonymous], [substituted(numbers, data.symbols, anonymous)])),
                 numbers.numel(),
                 len(fields),
-                self._array("mocp_field", (_braced(target, f'"{name}"', value.numel(), at) for target, name, value, at in fields)),
+                self._array(
+                    "mocp_field",
+                    (_braced(target, f'"{name}"', value.numel(), at) for target, name, value, at in fields),
+                ),
                 *(("&" + kernel[0], kernel[1]) if kernel and integrates else (0, 0)),
                 self._array("int", phase.dynamics.tearing.kept),
                 self._helper(functions.helper(functions.unknowns)) if step.w.numel() else 0,

@@ -112,7 +112,9 @@ class Strategy:
         return {**settings, "qp_cond_N": len(blocks) - 1, "qp_cond_block_size": blocks} if blocks else settings
 
     def retries(self, exact: bool) -> list[dict[str, Any]]:
-        if self._options.own.get("nlp_solver_type", "SQP") != "SQP" or "HPIPM" not in self._options.own.get("qp_solver", "HPIPM"):
+        if self._options.own.get("nlp_solver_type", "SQP") != "SQP" or "HPIPM" not in self._options.own.get(
+            "qp_solver", "HPIPM"
+        ):
             return []
         allowed = [
             {name: value for name, value in retry.items() if not self._options.mention(*_OPTION_OF[name])}

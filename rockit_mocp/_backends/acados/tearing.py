@@ -36,7 +36,9 @@ def tear(systems: tuple[System, ...]) -> Tearing:
     for system in systems:
         # Step boundaries stay unknowns: substituting them would chain every step to all before it.
         is_boundary = not system.equations.numel() and not _reads_itself(system)
-        remaining, resolved = _tear(substituted(system, symbols, values), keep_all=is_boundary and system is not systems[0])
+        remaining, resolved = _tear(
+            substituted(system, symbols, values), keep_all=is_boundary and system is not systems[0]
+        )
         own = scalars(system.symbols)
         residual = substituted(substituted(system.residual, symbols, values), system.symbols, resolved)
         if remaining:
@@ -78,7 +80,9 @@ def _cycle_breakers(needs: dict[int, set[int]]) -> set[int]:
         wanted = set().union(*graph.values())
         dropped = {index for index, needed in graph.items() if not needed or index not in wanted}
         if not dropped:
-            degrees = {index: len(needed) * sum(index in other for other in graph.values()) for index, needed in graph.items()}
+            degrees = {
+                index: len(needed) * sum(index in other for other in graph.values()) for index, needed in graph.items()
+            }
             # Later states are usually the velocities, whose equations hold the nonlinearity.
             dropped = {max(degrees, key=lambda index: (degrees[index], index))}
             breakers |= dropped

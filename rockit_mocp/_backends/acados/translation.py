@@ -147,7 +147,9 @@ def translate(chain: Chain) -> list[AcadosPhase]:
     first, *middle, last = chain.blocks
     if not middle or middle[0].step is not first.step:
         # acados describes the first node as an exception to a path, even one of no nodes.
-        middle.insert(0, replace(first, count=0, terms=(), rows=tuple(row for row in first.rows if _is_shared(row, first))))
+        middle.insert(
+            0, replace(first, count=0, terms=(), rows=tuple(row for row in first.rows if _is_shared(row, first)))
+        )
     dynamics: dict[int, Dynamics] = {}
     phases = []
     for block in middle:
@@ -160,14 +162,19 @@ def translate(chain: Chain) -> list[AcadosPhase]:
 
 
 def _is_shared(row: Row, block: Block) -> bool:
-    return reads(row.value, block.step.u) and is_affine(row.value, block.step.variables) and not reads(row.value, block.step.w)
+    return (
+        reads(row.value, block.step.u)
+        and is_affine(row.value, block.step.variables)
+        and not reads(row.value, block.step.w)
+    )
 
 
 def is_linear(chain: Chain) -> bool:
     """Whether the constraints, the dynamics among them, are their own linearization."""
     return all(
         is_affine(
-            stack([block.step.next, block.step.residual, *(row.value for row in block.constraints)]), block.step.variables
+            stack([block.step.next, block.step.residual, *(row.value for row in block.constraints)]),
+            block.step.variables,
         )
         for block in chain.blocks
     )
@@ -183,7 +190,6 @@ def gauss_newton_blockers(chain: Chain, linear: bool) -> list[str]:
             f"the cost at {term.origin} is linear, and the problem is not"
             for block in chain.blocks
             for term in block.terms
-            if term.linear_in_states
-            or (not curved and not term.blocker and reads(term.value, block.step.variables))
+            if term.linear_in_states or (not curved and not term.blocker and reads(term.value, block.step.variables))
         ]
     return list(dict.fromkeys(blockers))

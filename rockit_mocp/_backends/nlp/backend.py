@@ -57,7 +57,9 @@ class NlpBackend(Backend):
         try:
             return ca.nlpsol("solver", self.name, transcription.nlp, options)
         except RuntimeError as error:
-            raise ModelError(f"{self.name} refuses the problem or its options: {str(error).splitlines()[-1]}") from error
+            raise ModelError(
+                f"{self.name} refuses the problem or its options: {str(error).splitlines()[-1]}"
+            ) from error
 
     @functools.cached_property
     def _solver(self) -> ca.Function:
@@ -72,7 +74,9 @@ class NlpBackend(Backend):
         self._observer.watch(callback)
         return self._observed
 
-    def attempts(self, values: np.ndarray, start: np.ndarray, callback: Callback | None) -> Iterator[Result]:
+    def attempts(
+        self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False
+    ) -> Iterator[Result]:
         yield self.run(values, start, callback)
 
     def run(self, values: np.ndarray, start: np.ndarray, callback: Callback | None = None) -> Result:
@@ -92,7 +96,9 @@ class NlpBackend(Backend):
         stats = {**solver.stats(), "solver": self.name, "hessian": "exact"}
         stats["time_total"] = stats.get("t_wall_total", 0.0)
         own = self._options.own
-        if loosened := [own[name] for name in own if "tol" in name and isinstance(own[name], float) and own[name] > 1e-6]:
+        if loosened := [
+            own[name] for name in own if "tol" in name and isinstance(own[name], float) and own[name] > 1e-6
+        ]:
             stats["feasibility_tolerance"] = 100 * max(loosened)
         status = status_of(stats, own.get("max_iter", _FATROP_ITERATIONS))
         return Result(found[transcription.iterate], values, status, stats)

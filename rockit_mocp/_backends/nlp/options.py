@@ -65,7 +65,7 @@ class NlpOptions:
             name = unknown[1]
             return f"{self.solver} has no option {name!r}.{suggestion(name, [*_COMMON, *_general_names()])}"
         reason = re.sub(r"\S*\.[ch]pp:\d+:", "", message.strip().splitlines()[-1]).strip()
-        return f"{self.solver} refuses the options {({**self.general, **self.own})}: {reason}"
+        return f"{self.solver} refuses the options { ({**self.general, **self.own}) }: {reason}"
 
 
 @functools.cache
@@ -75,7 +75,15 @@ def _general_names() -> frozenset[str]:
 
 def _nlpsol_names() -> frozenset[str]:
     return frozenset(
-        ("calc_lam_p", "calc_lam_x", "calc_f", "calc_g", "calc_multipliers", "bound_consistency", "detect_simple_bounds")
+        (
+            "calc_lam_p",
+            "calc_lam_x",
+            "calc_f",
+            "calc_g",
+            "calc_multipliers",
+            "bound_consistency",
+            "detect_simple_bounds",
+        )
         + ("show_eval_warnings", "eval_errors_fatal", "verbose_init", "warn_initial_bounds", "no_nlp_grad", "min_lam")
         + ("oracle_options", "common_options", "specific_options", "jit_temp_suffix", "jit_cleanup", "monitor")
     )

@@ -6,12 +6,11 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 import scipy.sparse
 
 from ..._problem.model import CLOCK_SLOT
-from ..._problem.readout import first_control
+from ..._problem.readout import Readout
 from ..._problem.status import Status
 from ..interface import Loop, Program, Result
 
@@ -29,9 +28,7 @@ class NlpStepper:
         self.prepare: Callable[[], object] = lambda: None
         self.feedback: Callable[[], int] = self._feedback
         self._program, self._run, self._loop = program, run, loop
-        control, length, self._data = first_control(program.chain)
-        self._first = program.chain.blocks[0].step
-        self._readout = ca.Function("readout", [self._first.variables, self._data.symbols], [control, length])
+        self._readout = Readout(program.chain)
         self._shift: scipy.sparse.coo_matrix | None = None
         self._start: np.ndarray | None = None
         self._timings = np.zeros(5)
@@ -48,9 +45,8 @@ class NlpStepper:
         self._start = None
         if status in _USABLE:
             self._start = result.iterate if self._shift is None else self._shift @ result.iterate
-            control, length = self._readout(result.iterate[: self._first.size], values[self._data.slots[:, 0]])
-            self.control[:] = control.full().ravel()
-            self.values[CLOCK_SLOT] += float(length)
+            self.control[:], length = self._readout(result.iterate, values)
+            self.values[CLOCK_SLOT] += length
         spent = time.perf_counter() - began
         linearization = sum(value for name, value in result.stats.items() if name.startswith("t_wall_nlp_"))
         # An interior-point method has no QP; its counterpart is all that the solver does between evaluations.

@@ -42,7 +42,9 @@ def transcribe(chain: Chain, value_count: int) -> Transcription:
     starts = np.cumsum([0] + [width * block.count for width, block in zip(widths, chain.blocks, strict=True)])
     variables, values = MX.sym("variables", int(starts[-1])), MX.sym("values", value_count)
     pieces = ca.vertsplit(variables, starts.tolist())
-    matrices = [ca.reshape(piece, width, block.count) for piece, width, block in zip(pieces, widths, chain.blocks, strict=True)]
+    matrices = [
+        ca.reshape(piece, width, block.count) for piece, width, block in zip(pieces, widths, chain.blocks, strict=True)
+    ]
     cost, constraints, bounds, iterate, operations = MX(0), [], [], [], 0
     structure: dict[str, list[int]] = {"nx": [], "nu": [], "ng": [], "equality": []}
     for index, (block, node, own) in enumerate(zip(chain.blocks, nodes, matrices, strict=True)):
@@ -102,5 +104,8 @@ def _bound_function(block: Block, node: _Node, equations: int) -> ca.Function:
         for leading, rows in ((0, node.limits), (equations, node.rows))
         for side in ("lower", "upper")
     ]
-    sides = [ca.if_else(ca.fabs(side) >= INFINITY, ca.copysign(np.inf, side), side) if side.numel() else side for side in sides]
+    sides = [
+        ca.if_else(ca.fabs(side) >= INFINITY, ca.copysign(np.inf, side), side) if side.numel() else side
+        for side in sides
+    ]
     return ca.Function("bounds", [block.data.symbols], [ca.densify(side) for side in sides])

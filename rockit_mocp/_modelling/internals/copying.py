@@ -1,17 +1,14 @@
-"""Copies of stages: an instance of a template, and a twin for rockit's own transcription."""
+"""An instance of a template."""
 
 from __future__ import annotations
 
 import copy
-import weakref
 from collections import defaultdict
 from typing import Any
 
 import casadi as ca
-import rockit
 from casadi import MX
 from rockit.casadi_helpers import HashDict, HashList, HashOrderedDict
-from rockit.placeholders import TranscribedPlaceholders
 
 from .view import View
 
@@ -21,11 +18,15 @@ _ORDERED_TABLES = ("_initial", "_signals", "_inf_inert", "_inf_der")
 _TIMES = ("t", "T", "t0", "DT", "DT_control")
 
 
-def _copy_declarations(original: Any, target: Any, rebind: Any) -> None:
+def copy_declarations(original: Any, target: Any, rebind: Any) -> None:
     for name in _LISTS:
         setattr(target, name, _hash_list(getattr(original, name)))
     for name in ("parameters", "variables"):
-        setattr(target, name, defaultdict(HashList, {grid: _hash_list(own) for grid, own in getattr(original, name).items()}))
+        setattr(
+            target,
+            name,
+            defaultdict(HashList, {grid: _hash_list(own) for grid, own in getattr(original, name).items()}),
+        )
     for names, kind in ((_TABLES, HashDict), (_ORDERED_TABLES, HashOrderedDict)):
         for name in names:
             table = kind()
@@ -48,7 +49,9 @@ def instantiate(template: Any, instance: Any, given: dict[str, Any]) -> None:
     """Unlike rockit's `clone`, this rebinds the template's time and placeholders wherever they occur."""
     pairs = [(getattr(template, name), getattr(instance, name)) for name in _TIMES]
     bound = {hash(old) for old, _ in pairs}
-    others = [symbol for symbol in (*template._placeholders.keys(), *template._offsets.keys()) if hash(symbol) not in bound]
+    others = [
+        symbol for symbol in (*template._placeholders.keys(), *template._offsets.keys()) if hash(symbol) not in bound
+    ]
     pairs += [(symbol, MX.sym(symbol.name(), symbol.sparsity())) for symbol in others]
     replacement = {hash(old): new for old, new in pairs}
 
@@ -60,7 +63,7 @@ def instantiate(template: Any, instance: Any, given: dict[str, Any]) -> None:
             return type(value)(map(rebind, value))
         return {name: rebind(item) for name, item in value.items()} if type(value) is dict else value
 
-    _copy_declarations(template, instance, rebind)
+    copy_declarations(template, instance, rebind)
     for symbol, meaning in template._placeholders.items():
         instance._placeholders[rebind(symbol)] = rebind(meaning)
     for name in ("T", "t0"):
@@ -68,47 +71,7 @@ def instantiate(template: Any, instance: Any, given: dict[str, Any]) -> None:
             setattr(instance, "_" + name, getattr(template, "_" + name))
     instance._T_scale = given.get("scale", template._T_scale)
     inherited, notes = View(template).notes, View(instance).notes
-    notes.update({name: rebind(inherited[name]) for name in ("objective", "parametrizations", "dynamics", "method_origin")})
+    notes.update(
+        {name: rebind(inherited[name]) for name in ("objective", "parametrizations", "dynamics", "method_origin")}
+    )
     notes["aliases"] = pairs + [(old, rebind(new)) for old, new in inherited["aliases"]]
-
-
-def stock_twin(root: Any) -> dict[int, Any]:
-    """Plain rockit stages with the same symbols, by the `id` of their originals."""
-    twins: dict[int, Any] = {}
-    for stage in root.iter_stages(include_self=True):
-        twin = twins[id(stage)] = object.__new__(rockit.Ocp if stage is root else rockit.Stage)
-        vars(twin).update({name: value for name, value in vars(stage).items() if name not in ("_notes", "_session")})
-        _copy_declarations(stage, twin, _plain_copy)
-        twin._placeholders = HashDict()
-        for symbol, meaning in stage._placeholders.items():
-            twin._placeholders[symbol] = meaning
-        twin._master, twin._stages = weakref.ref(twins[id(root)]), []
-        if stage is root:
-            twin._transcribed_placeholders = TranscribedPlaceholders()
-            if not isinstance(twin._method, rockit.sampling_method.SamplingMethod):
-                twin._method = rockit.DirectMethod()
-        else:
-            twin.parent = twins[id(stage.parent)]
-            twin.parent._stages.append(twin)
-    return twins
-
-
-def _plain_copy(value: Any) -> Any:
-    if type(value) is dict:
-        return {name: _plain_copy(item) for name, item in value.items()}
-    return list(value) if type(value) is list else value
-
-
-def adopt(stage: Any, kind: type) -> None:
-    """Give a stock stage the methods of `kind`, in place, since the user holds it."""
-    if not isinstance(stage, kind):
-        is_stock = type(stage) in (rockit.Ocp, rockit.Stage)
-        stage.__class__ = kind if is_stock else type(type(stage).__name__, (type(stage), kind), {})
-        stage._var_is_transcribed, stage._var_augmented = False, None
-        vars(stage).pop("__deepcopy__", None)
-        _ = View(stage).notes
-
-
-def transcription_of(twin: Any) -> Any:
-    """The `Opti` behind a twin's root."""
-    return twin._transcribed._method.opti

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import rockit
 from casadi import MX
 
@@ -38,6 +39,8 @@ def new_notes() -> dict[str, Any]:
         "parametrizations": [],  # dicts with "kind" and "origin"
         "aliases": [],  # (a template's placeholder, this stage's)
         "transitions": [],
+        "solver": None,  # (name, options)
+        "callback": None,
     }
 
 
@@ -47,11 +50,12 @@ class View:
 
     @property
     def notes(self) -> dict[str, Any]:
-        if "_notes" not in vars(self.stage):
-            self.stage._notes = new_notes()
-            if isinstance(self.stage._objective, MX):
-                self.stage._notes["objective"].append((self.stage._objective, "add_objective"))
-        return self.stage._notes
+        if "_notes" in vars(self.stage):
+            return self.stage._notes
+        # A stock stage keeps none, so they are derived afresh.
+        stated = self.stage._objective
+        terms = [(stated, "add_objective")] if isinstance(stated, MX) or stated else []
+        return {**new_notes(), "objective": terms}
 
     @property
     def children(self) -> list[Any]:
@@ -61,9 +65,9 @@ class View:
     def method(self) -> Any:
         return self.stage._method
 
-    @property
-    def solver(self) -> tuple[Any, Any]:
-        return self.method._solver, self.method._solver_options or {}
+    @method.setter
+    def method(self, method: Any) -> None:
+        self.stage._method = method
 
     @property
     def start(self) -> Any:
@@ -80,7 +84,9 @@ class View:
     @property
     def has_trajectory(self) -> bool:
         stage = self.stage
-        per_interval = any(symbols for kind in (stage.variables, stage.parameters) for grid, symbols in kind.items() if grid)
+        per_interval = any(
+            symbols for kind in (stage.variables, stage.parameters) for grid, symbols in kind.items() if grid
+        )
         return bool(stage.states or stage.qstates or stage.controls or stage.algebraics or per_interval)
 
     def declares(self, symbol: MX) -> bool:
@@ -105,6 +111,13 @@ class View:
 
     def domain(self, symbol: MX) -> str:
         return str(self.stage._catalog[symbol].get("domain", "real"))
+
+    def set_dynamics(self, state: MX, value: MX, scale: Any = None) -> None:
+        """A derivative has a scale, a successor has none."""
+        if scale is None:
+            self.stage._state_next[state] = value
+        else:
+            self.stage._state_der[state], self.stage._scale_der[state] = value, scale
 
     def derivative(self, state: MX) -> Any:
         return _lookup(self.stage._state_der, state)
@@ -144,6 +157,11 @@ class View:
     def offset(self, symbol: MX) -> tuple[Any, int] | None:
         return _lookup(self.stage._offsets, symbol)
 
+    def changes_over_time(self, expression: MX) -> bool:
+        """rockit's `is_signal` overlooks quadrature states, next() and prev()."""
+        overlooked = any(symbol in self.stage.qstates or self.offset(symbol) for symbol in ca.symvar(expression))
+        return overlooked or bool(self.stage.is_signal(expression))
+
     def is_spline_symbol(self, symbol: MX) -> bool:
         return any(symbol in table for table in (self.stage._inf_der, self.stage._inf_inert, self.stage._signals))
 
@@ -157,5 +175,5 @@ class View:
 
 
 def _lookup(table: Any, symbol: MX) -> Any:
-    """rockit's tables wrap their keys in `in` and `[]`, but not in `get`."""
+    """rockit's tables find their keys with `in` and `[]`, but not with `get`."""
     return table[symbol] if symbol in table else None  # noqa: SIM401

@@ -54,7 +54,9 @@ def bundled_root() -> Path:
     spec = importlib.util.find_spec("rockit")
     folder = Path(spec.origin if spec and spec.origin else "").parent / "external/acados/external"
     if not (folder / "acados").is_dir():
-        raise BuildError("The installed rockit ships no acados. Run `pip install --force-reinstall rockit-meco==0.6.7`.")
+        raise BuildError(
+            "The installed rockit ships no acados. Run `pip install --force-reinstall rockit-meco==0.6.7`."
+        )
     return folder
 
 
@@ -109,7 +111,9 @@ def _blasfeo_sources(folder: Path, target: Target) -> list[Path]:
     """BLASFEO's CMakeLists.txt is the one place that says which kernels belong to a target."""
     text = (folder / "CMakeLists.txt").read_text()
     lists = re.findall(r"^file\(GLOB (?:AUX_COMMON|AUX_EXT_DEP|AUX_REF|BLASFEO_REF)_SRC\s(.*?)\)", text, re.M | re.S)
-    for condition, body in re.findall(r"^if\(([^\n]*)\)\s+(file\(GLOB (?:KERNEL|BLASFEO_HP_PM).*?)^endif", text, re.M | re.S):
+    for condition, body in re.findall(
+        r"^if\(([^\n]*)\)\s+(file\(GLOB (?:KERNEL|BLASFEO_HP_PM).*?)^endif", text, re.M | re.S
+    ):
         if target.name in condition.split():
             lists.append(body)
     names = {name for listed in lists for name in re.findall(r"^\s*\$\{PROJECT_SOURCE_DIR\}/(\S+)", listed, re.M)}

@@ -83,6 +83,8 @@ def render(sources: Path, name: str, context: dict[str, Any]) -> str:
     return str(_engine(f"{folder}/{file.name}*").render_template(file.name, **context))
 
 
-def _render_to_file(sources: Path, in_file: str, out_file: str, output_dir: str, json_path: str, *_: Any, **__: Any) -> None:
+def _render_to_file(
+    sources: Path, in_file: str, out_file: str, output_dir: str, json_path: str, *_: Any, **__: Any
+) -> None:
     Path(output_dir).mkdir(parents=True, exist_ok=True)
     Path(output_dir, out_file).write_text(render(sources, in_file, json.loads(Path(json_path).read_text())))

@@ -36,7 +36,9 @@ def render_solver(template: ModuleType, sources: Path, description: Any, folder:
         return dict(json.loads(json.dumps(owner.to_dict(), default=template.make_object_json_dumpable)))
 
     with quietly():
-        files = {f"acados_solver_{description.name}.{ending}": (f"acados_multi_solver.in.{ending}", None) for ending in "ch"}
+        files = {
+            f"acados_solver_{description.name}.{ending}": (f"acados_multi_solver.in.{ending}", None) for ending in "ch"
+        }
         whole = context(description)
         for name, (source, _) in files.items():
             (folder / name).write_text(render(sources, source, whole))
@@ -60,7 +62,9 @@ def integrator_functions(template: ModuleType, model: Any, integrator: str, exac
             found.append((name, inputs, outputs))
 
     generation = template.casadi_function_generation
-    generate = generation.generate_c_code_explicit_ode if integrator == "ERK" else generation.generate_c_code_implicit_ode
+    generate = (
+        generation.generate_c_code_explicit_ode if integrator == "ERK" else generation.generate_c_code_implicit_ode
+    )
     with quietly():
         generate(Collector(), model, str(folder))
     return found

@@ -19,7 +19,9 @@ def as_array(value: Any, what: str) -> np.ndarray:
             value = ca.evalf(value)
         if isinstance(value, list | tuple):
             value = [entry.full().squeeze() if isinstance(entry, ca.DM) else entry for entry in value]
-        array = np.array(value.full() if isinstance(value, ca.DM) else value.toarray() if hasattr(value, "toarray") else value)
+        array = np.array(
+            value.full() if isinstance(value, ca.DM) else value.toarray() if hasattr(value, "toarray") else value
+        )
         if array.dtype.kind not in "biufO" or np.ma.is_masked(value) or value is None:
             raise TypeError(array.dtype)
         array = array.astype(float)
@@ -93,7 +95,9 @@ def parts_of(target: Any, value: Any, what: str) -> list[tuple[MX, Any]]:
         columns = fitted(value, target.shape, (), what)
     ends = np.cumsum([symbol.numel() for symbol in symbols])[:-1]
     shares = np.split(columns, ends)
-    return [(symbol, share.reshape(symbol.size1(), -1, order="F")) for symbol, share in zip(symbols, shares, strict=True)]
+    return [
+        (symbol, share.reshape(symbol.size1(), -1, order="F")) for symbol, share in zip(symbols, shares, strict=True)
+    ]
 
 
 def shaped_like(value: MX, target: MX, what: str) -> MX:

@@ -1,0 +1,1 @@
+description_for_users = None

@@ -1,0 +1,1 @@
+"""Closing the loop: controllers, simulations and studies."""

@@ -1,0 +1,246 @@
+"""Nonlinear model predictive control."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from casadi import MX
+
+from .._backends.interface import TIMINGS, Backend, Result
+from .._backends.solving import solve
+from .._errors import ModelError
+from .._problem.model import CLOCK_SLOT, Role
+from .._problem.readout import Readout
+from .._problem.shapes import as_array
+from .._problem.status import Status
+from .._solution.solution import Solution, failure
+from .._solution.source import Source
+from .loop import close_loop
+from .shift import Shift
+
+_USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+_FLOAT = np.dtype(float)
+
+
+class Controller:
+    """Made by `Ocp.controller`. It keeps its own parameter values, and later edits of the Ocp do not reach it."""
+
+    def __init__(
+        self,
+        source: Source,
+        backend: Backend,
+        solver: tuple[str, Mapping[str, Any]],
+        values: np.ndarray,
+        x0: MX,
+        rti: bool,
+        shift: bool,
+    ) -> None:
+        if x0 is None or not isinstance(shift, bool | np.bool_):
+            raise ModelError(
+                "controller needs the parameter x0 that fixes the initial state, and True or False as shift."
+            )
+        self._source, self._backend, self._solver, self._x0 = source, backend, solver, x0
+        self._loop, self._entries = close_loop(source, x0, rti)
+        self._check, self._shape = source.program.check_values, (x0.numel(),)
+        self._checks_measurement = not self._check.slots.isdisjoint(self._loop.measurement_slots.tolist())
+        if not self._checks_measurement:
+            self._check(values, measured=True)
+        self._stepper = backend.stepper(self._loop, values)
+        self._measurement, self._control = self._stepper.measurement, self._stepper.control
+        self._feedback = self._stepper.feedback
+        self._shift, self._times = Shift(source) if shift else None, [np.zeros(0)]
+        self._has_barrier = any(row.role is Role.BARRIER for block in source.program.chain.blocks for row in block.rows)
+        self._always_careful = (
+            self._checks_measurement
+            or len(self._entries) != x0.numel()
+            or (self._has_barrier and not rti)
+            or (CLOCK_SLOT in self._check.slots)
+        )
+        self._unchecked, self._grid_moved = False, True
+        self._last: Result | None = None
+        """Set when the last result is not simply the stepper's own success."""
+        self._careful = True
+        self.reset()
+
+    def step(self, x: Any) -> np.ndarray:
+        """The first control for the measured state `x`, as a 1-D array.
+
+        Raises:
+            ModelError: If `x` has the wrong size or is not finite. Nothing has changed then.
+            SolverError: If there is no solution. The next step starts afresh.
+        """
+        if self._careful or type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
+            return self._careful_step(x)
+        self._measurement[:] = x
+        code = self._feedback()
+        return self._unusual(code) if code else self._control.copy()
+
+    def feedback(self, x: Any) -> np.ndarray:
+        """The second half of a step: the first control for `x`. It does what `prepare` has not done yet."""
+        return self.step(x)
+
+    def prepare(self) -> None:
+        """The first half of a step, which needs no measurement. Under RTI, it linearizes and condenses."""
+        if self._careful:
+            self._take_changes()
+        self._stepper.prepare()
+
+    def _careful_step(self, x: Any) -> np.ndarray:
+        measurement = self._checked(x)[self._entries]
+        self._take_changes(measurement)
+        self._measurement[:] = measurement
+        code = self._feedback()
+        self._last, self._stepped, self._careful = None, True, self._always_careful
+        if code or (self._has_barrier and not self._loop.real_time and self._is_outside_barrier()):
+            return self._unusual(code)
+        return self._control.copy()
+
+    def _checked(self, x: Any) -> np.ndarray:
+        measurement = as_array(x, "The measurement")
+        is_flat = measurement.squeeze().ndim <= 1 and self._x0.is_vector()
+        if measurement.size != self._shape[0] or not (is_flat or measurement.shape in (self._shape, self._x0.shape)):
+            raise ModelError(
+                f"The measurement has the shape {measurement.shape}, where x0 has {self._shape[0]} entries."
+            )
+        if not np.isfinite(measurement).all():
+            raise ModelError(f"The measurement {measurement.ravel()} is not finite. Give a number for every entry.")
+        return measurement.ravel(order="F")
+
+    def _take_changes(self, measurement: np.ndarray | None = None) -> None:
+        """Checked here and not in `set_value`, since two bounds that move together may cross in between."""
+        values = self._stepper.values
+        if self._checks_measurement and measurement is not None:
+            values = values.copy()
+            values[self._loop.measurement_slots] = measurement
+        if (
+            (measurement is not None)
+            if self._checks_measurement
+            else (self._unchecked or CLOCK_SLOT in self._check.slots)
+        ):
+            breach = self._check(values, measured=True)
+            if breach.size > 1e-6:
+                raise ModelError(f"With these parameter values {breach}, and no control can change that.")
+            self._unchecked = False
+        if self._shift and self._grid_moved:
+            times = self._shift.times(values)
+            if not all(map(np.array_equal, times, self._times)):
+                self._times = times
+                self._stepper.set_shift(self._shift.matrix(times))
+        self._grid_moved = False
+
+    def _is_outside_barrier(self) -> bool:
+        result = self._stepper.result(Status.SUCCESS)
+        return self._source.program.assess(result.iterate, result.values, measured=True).barrier.size > 0
+
+    def _unusual(self, code: int) -> np.ndarray:
+        status = self._stepper.status(code)
+        if status is None:
+            self._checked(self._measurement)
+        assert status is not None
+        result = self._stepper.result(status)
+        self._careful = True
+        if not self._loop.real_time and status not in _USABLE[1:]:
+            result = self._solved_again(result)
+        self._last = result
+        if result.status not in _USABLE:
+            raise failure(self._backend.name, result, self.solution)
+        return self._control.copy()
+
+    def _solved_again(self, first: Result) -> Result:
+        """With all that `Ocp.solve` would try."""
+        began, values, stepper = time.perf_counter(), first.values.copy(), self._stepper
+        spent = dict(zip(TIMINGS, stepper.timings().tolist(), strict=True))
+        result = solve(self._backend, values, first.iterate if first.status is Status.SUCCESS else None, measured=True)
+        solved = result.status is Status.SUCCESS
+        stepper.restart(result.iterate if solved else None)
+        length = 0.0
+        if solved:
+            self._control[:], length = self._readout(result.iterate, values)
+        stepper.values[CLOCK_SLOT] = values[CLOCK_SLOT] + length
+        stepper.values_changed()
+        spent["iterations"] += result.stats["iter_count"]
+        spent["time_feedback"] += time.perf_counter() - began
+        # An iterate that nothing vouches for must not pass as one that merely ran out of iterations.
+        status = Status.STALLED if result.status in _USABLE[1:] else result.status
+        return replace(result, status=status, stats={**result.stats, **spent})
+
+    @functools.cached_property
+    def _readout(self) -> Readout:
+        return Readout(self._source.program.chain)
+
+    def set_value(self, parameter: MX, value: Any) -> None:
+        """Change a parameter for the following steps. Nothing is rebuilt."""
+        values = self._stepper.values.copy()
+        slots = set(self._source.assign(values, parameter, value).tolist())
+        if not slots.isdisjoint(self._start_slots):
+            # The user keeps the time from here on.
+            values[CLOCK_SLOT] = 0.0
+        self._stepper.values[:] = values
+        self._stepper.values_changed()
+        self._unchecked |= not slots.isdisjoint(self._check.slots)
+        self._grid_moved |= self._shift is not None and not slots.isdisjoint(self._time_slots)
+        self._careful |= self._unchecked or self._grid_moved
+
+    @functools.cached_property
+    def _start_slots(self) -> set[int]:
+        problem = self._source.program.chain.problem
+        first = problem.phases[0]
+        return self._slots_of(first.time) - self._slots_of(first.length)
+
+    @functools.cached_property
+    def _time_slots(self) -> set[int]:
+        return self._slots_of([phase.time for phase in self._source.program.chain.problem.phases])
+
+    def _slots_of(self, expressions: object) -> set[int]:
+        return set(self._source.program.chain.problem.parameters.read_by(expressions).slots.ravel().tolist())
+
+    def reset(self) -> None:
+        """Forget all earlier steps and set the time back to the start. Parameters keep their values."""
+        self._stepper.values[CLOCK_SLOT] = 0.0
+        self._stepper.values_changed()
+        self._stepper.restart()
+        self._last, self._stepped, self._careful = None, False, True
+
+    def _result(self) -> Result:
+        if not self._stepped:
+            raise ModelError("The controller has made no step yet. Call step(x) first.")
+        if self._last:
+            return self._last
+        is_outside = self._has_barrier and self._is_outside_barrier()
+        return self._stepper.result(Status.OUTSIDE_BARRIER if is_outside else Status.SUCCESS)
+
+    def _timings(self) -> np.ndarray:
+        if self._last and "iterations" in self._last.stats:
+            return np.array([self._last.stats[name] for name in TIMINGS])
+        return self._stepper.timings()
+
+    @property
+    def solution(self) -> Solution:
+        """The prediction of the last step. Later steps do not change it."""
+        return Solution(self._source, self._result(), self._source.root)
+
+    @property
+    def status(self) -> Status:
+        """How the last step ended. Under RTI, success means that its QP was solved."""
+        return self._result().status
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """Of the last step: `status`, `iterations`, the solver's own figures, and seconds as `time_preparation`,
+        `time_feedback`, `time_linearization` and `time_qp`."""
+        result = self._result()
+        timings = dict(zip(TIMINGS, self._timings().tolist(), strict=True))
+        return {**result.stats, **timings, "iterations": int(timings["iterations"]), "status": result.status}
+
+    def __repr__(self) -> str:
+        mode = "real-time iteration" if self._loop.real_time else "converged"
+        sizes = f"{self._shape[0]} measured, {len(self._control)} controlled"
+        return f"Controller on {self._backend.name} ({mode}{', shifted' if self._shift else ''}): {sizes}"
+
+    def __reduce__(self) -> Any:
+        raise ModelError("A controller holds a compiled solver and cannot be pickled or copied. Save its Ocp instead.")

@@ -1,0 +1,173 @@
+"""A controller and a plant in closed loop."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import rockit
+from tqdm import tqdm
+
+from .._backends.interface import TIMINGS
+from .._errors import ModelError, SolverError
+from .._problem.model import CLOCK_SLOT
+from .._problem.shapes import as_array
+from .._problem.status import Status
+from .._solution.plot import entry_names
+from .controller import Controller
+from .plant import NoStateMeasured, Plant
+from .run import Run
+
+_MOST_STEPS = 10_000_000
+
+
+def simulate(
+    controller: Controller,
+    x0: Any,
+    duration: float,
+    plant: Any = None,
+    *,
+    hook: Callable[[float, np.ndarray], object] | None = None,
+    name: str = "",
+    progress: bool | None = None,
+) -> Run:
+    """Reset the controller, and run it from `x0`, sampled at the length of its first interval.
+
+    Args:
+        controller: From `Ocp.controller`.
+        x0: The first measurement.
+        duration: The last step is the first that ends at or after it.
+        plant: By default the first phase's model, integrated accurately. Or another stage with as many states and
+            controls. Or a function `plant(t, x, u)` that returns the next state; if it has a parameter `dt` or
+            `predicted`, that receives the sampling time or the next state of the default plant.
+        hook: `hook(t, x)` runs before each step, and may call `controller.set_value`.
+        name: For plots and tables.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Raises:
+        SolverError: If a step fails. Like any exception on the way, it has the trajectory so far as `.run`.
+    """
+    if not isinstance(controller, Controller):
+        raise ModelError(f"simulate needs what ocp.controller(x0) returns, not {type(controller).__name__}.")
+    span = as_array(duration, "duration")
+    if span.size != 1 or not 0 < span.item() < np.inf:
+        raise ModelError(f"duration must be one positive number, not {duration!r}.")
+    if hook is not None:
+        _accepts(hook, "hook(t, x)", 2)
+    loop = _ClosedLoop(controller, controller._checked(x0), plant, span.item())
+    controller.reset()
+    with tqdm(
+        total=span.item(),
+        desc=name or None,
+        disable=None if progress is None else not progress,
+        leave=False,
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+    ) as bar:
+        try:
+            while not loop.finished:
+                if hook:
+                    hook(loop.t[-1], loop.x[-1].copy())
+                bar.update(min(loop.step(), bar.total - bar.n))
+        except BaseException as error:
+            error.run = loop.run(name)  # type: ignore[attr-defined]
+            raise
+    return loop.run(name)
+
+
+def _accepts(function: Any, form: str, count: int) -> set[str]:
+    """The names of its parameters, once it is known to take `count` by position."""
+    try:
+        signature = inspect.signature(function)
+        extras = {name: None for name in ("dt", "predicted") if name in list(signature.parameters)[count:]}
+        signature.bind(*range(count), **extras)
+    except TypeError as error:
+        raise ModelError(f"{function!r} cannot be called as {form}: {error}.") from error
+    except ValueError:
+        return set()
+    return set(extras)
+
+
+class _ClosedLoop:
+    def __init__(self, controller: Controller, x0: np.ndarray, plant: Any, duration: float) -> None:
+        self._controller, self._duration, self._function = controller, duration, None
+        self.t, self.x, self.finished = [0.0], [x0], False
+        self._u: list[np.ndarray] = []
+        self._costs: list[float] = []
+        self._timings: list[np.ndarray] = []
+        self._statuses: list[Status] = []
+        self._stage = plant if isinstance(plant, rockit.Stage) else None
+        if plant is not None and self._stage is None:
+            self._function, self._extras = plant, _accepts(plant, "plant(t, x, u)", 3)
+        self._model: Plant | None = None
+        try:
+            self._model = self._make_model(1.0)
+        except NoStateMeasured:
+            if self._function is None or "predicted" in self._extras:
+                raise
+        self._model_length = 1.0
+
+    def _make_model(self, length: float) -> Plant:
+        controller = self._controller
+        other = self._stage and controller._source.dynamics(self._stage, length)
+        return Plant(controller._source, controller._loop.measurement_slots, controller._entries, other)
+
+    def step(self) -> float:
+        controller, x = self._controller, self.x[-1]
+        values = controller._stepper.values
+        clock, began = values[CLOCK_SLOT], time.perf_counter()
+        controller.prepare()
+        u = controller.step(x)
+        spent, length = time.perf_counter() - began, float(values[CLOCK_SLOT] - clock)
+        if not length > self._duration / _MOST_STEPS:
+            raise SolverError(
+                f"The first interval has shrunk to {length:.3g}, so the loop would never end.", Status.STALLED
+            )
+        solved_values = values.copy()
+        solved_values[CLOCK_SLOT] = clock
+        following, cost = self._advance(x, u, length, solved_values)
+        self._timings.append(np.append(controller._timings(), spent))
+        self._statuses.append(controller._last.status if controller._last else Status.SUCCESS)
+        self._u.append(u)
+        self._costs.append(cost)
+        self.x.append(following)
+        self.t.append(self.t[-1] + length)
+        self.finished = self.t[-1] > self._duration - 1e-6 * length
+        return length
+
+    def _advance(self, x: np.ndarray, u: np.ndarray, length: float, values: np.ndarray) -> tuple[np.ndarray, float]:
+        if self._stage and abs(length - self._model_length) > 1e-9 * length:
+            # Another stage reads the sampling time as its DT.
+            self._model, self._model_length = self._make_model(length), length
+        following, cost = (
+            self._model.advance(x, u, length, values, self._controller._result) if self._model else (x, np.nan)
+        )
+        if self._function:
+            extras = {name: value for name, value in (("dt", length), ("predicted", following)) if name in self._extras}
+            following = self._function(self.t[-1], x.copy(), u.copy(), **extras)
+        try:
+            return self._controller._checked(following), cost
+        except ModelError as error:
+            raise ModelError(f"The plant's state after t = {self.t[-1]:g} is unusable. {error}") from None
+
+    def run(self, name: str) -> Run:
+        source, size = self._controller._source, len(self._controller._control)
+        controls = [
+            entry
+            for signal in source.signals
+            if signal.kind == "control" and 0 in signal.phases
+            for entry in entry_names(signal.name, signal.symbol.numel())
+        ]
+        timings = np.reshape(self._timings, (len(self._u), len(TIMINGS) + 1)).T
+        return Run(
+            name,
+            np.array(self.t),
+            np.array(self.x),
+            np.reshape(self._u, (len(self._u), size)),
+            float(np.sum(self._costs)),
+            dict(zip((*TIMINGS, "time_step"), timings, strict=True)),
+            tuple(self._statuses),
+            (*(self._model.names if self._model else entry_names("x", len(self.x[0]))), *controls),
+        )

@@ -1,0 +1,69 @@
+"""The private methods of rockit's stages that ours replace."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import sys
+import weakref
+from typing import Any
+
+import rockit
+
+from ..._errors import ModelError
+from .view import View, new_notes
+
+
+class HookedStage(rockit.Stage):
+    """The root keeps all that was derived from the model in `_session`, which every edit drops."""
+
+    _session: Any = None
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._notes = new_notes()
+        super().__init__(*args, **kwargs)
+
+    def _set_transcribed(self, val: bool) -> None:
+        if self.master is not None:
+            self.master._session = None
+        super()._set_transcribed(False)
+
+    def _transcribe_recurse(self, phase: int = 1, **kwargs: Any) -> None:
+        raise ModelError(
+            "A stage of rockit_mocp is part of a stock rockit.Ocp, which would ignore what only rockit_mocp knows. "
+            "Use rockit_mocp.Ocp, or call ocp.method(rockit_mocp.Multiphase())."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**vars(self), "_master": self.master}
+        state.pop("_session", None)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _master=None if state["_master"] is None else weakref.ref(state["_master"]))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> HookedStage:
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return duplicate
+
+
+def method_owner() -> Any:
+    """The stage in whose `method()` the caller runs. rockit tells a method nothing else until it transcribes."""
+    return sys._getframe(2).f_locals.get("self")
+
+
+def adopt(root: Any, root_kind: type, stage_kind: type, method: Any) -> None:
+    """Give a stock Ocp and its stages our methods, in place, since the user holds them. `method` has its solver."""
+    for stage in root.iter_stages(include_self=True):
+        kind = root_kind if stage is root else stage_kind
+        if not isinstance(stage, kind):
+            stage._notes = View(stage).notes
+            is_stock = type(stage) in (rockit.Ocp, rockit.Stage)
+            stage.__class__ = kind if is_stock else type(type(stage).__name__, (type(stage), kind), {})
+            stage._var_is_transcribed, stage._var_augmented = False, None
+            vars(stage).pop("__deepcopy__", None)
+    if getattr(method, "_solver", None) is not None:
+        root.solver(method._solver, method._solver_options or {})
+    if getattr(method, "_callback", None) is not None:
+        root.callback(inspect.getclosurevars(method._callback).nonlocals["fun"])

@@ -1,0 +1,144 @@
+"""A whole solve as a CasADi function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse
+from casadi import MX
+
+from .._backends.interface import Backend
+from .._backends.solving import solve
+from .._errors import Error, ModelError
+from .._problem.assessment import FEASIBILITY_TOLERANCE, unseen_excess
+from .._problem.model import Role
+from .._problem.status import Status
+from .solution import failure
+from .source import Source
+
+# CasADi does not keep the Python side of a callback alive, and a function that embeds ours may outlive the Ocp.
+_FULL_SOLVES: list[ca.Callback] = []
+
+
+def solver_function(
+    source: Source,
+    backend: Backend,
+    values: np.ndarray,
+    raises: bool,
+    name: str,
+    arguments: Sequence[MX],
+    results: Sequence[MX],
+    *more: Any,
+) -> ca.Function:
+    inputs = [MX.sym(f"argument{index}", *argument.shape) for index, argument in enumerate(arguments)]
+    given, start = _inputs(
+        source, values, ca.veccat(MX(0, 1), *map(ca.densify, arguments)), ca.veccat(MX(0, 1), *inputs)
+    )
+    iterate = _checked_solve(backend, values, raises)(given, start)
+    outputs = ca.Function("results", [source.readback.gist], list(results)).call([ca.vertcat(iterate, given)])
+    try:
+        return ca.Function(name, inputs, outputs, *more)
+    except (RuntimeError, NotImplementedError, TypeError) as error:
+        reason = str(error).strip().splitlines()[-1]
+        raise ModelError(
+            f"to_function needs a valid name, and as many input and output names as it has. {reason}"
+        ) from error
+
+
+def _selection(expression: MX, symbol: MX, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry that is a multiple of one entry of `symbol`, which one and the factor; else -1."""
+    function = ca.Function("selection", [symbol], [expression, ca.jacobian(expression, symbol)])
+    probe = point + np.random.default_rng(0).uniform(1, 2, len(point))
+    value, slopes = function(probe)
+    rows = scipy.sparse.csr_matrix(slopes.sparse())
+    rows.eliminate_zeros()
+    single = np.flatnonzero(np.diff(rows.indptr) == 1)
+    which, factor = np.full(expression.numel(), -1), np.ones(expression.numel())
+    which[single], factor[single] = rows.indices[rows.indptr[single]], rows.data[rows.indptr[single]]
+    which[~np.isclose(value.full().ravel(), factor * probe[which], rtol=1e-12, atol=0)] = -1
+    return which, factor
+
+
+def _inputs(source: Source, values: np.ndarray, arguments: MX, inputs: MX) -> tuple[MX, MX]:
+    """The values and the first iterate, with the inputs in the places that `arguments` read."""
+    program, size = source.program, source.program.chain.size
+    places, factors = _selection(arguments, source.readback.gist, np.concatenate([np.zeros(size), values]))
+    if (places < 0).any():
+        raise ModelError(
+            "An argument of to_function must be a parameter, or a variable from value() or from sample() on the "
+            '"control" grid, or such joined by vertcat; one is a constant or a longer expression.'
+        )
+    # A guess goes where set_initial would put it, so that all that follows from it does too.
+    symbol = MX.sym("values", len(values))
+    slots, slot_factors = _selection(program.guess(symbol), symbol, values)
+    guessed = np.flatnonzero(places < size)
+    guessed = guessed[slots[places[guessed]] >= 0]
+    factors[guessed] *= slot_factors[places[guessed]]
+    places[guessed] = size + slots[places[guessed]]
+
+    def written(target: MX, first: int) -> MX:
+        inside = np.flatnonzero((places >= first) & (places < first + target.numel()))
+        positions, chosen = np.unique(places[inside], return_index=True)
+        if len(positions):
+            target[(positions - first).tolist()] = inputs[inside[chosen].tolist()] / ca.DM(factors[inside[chosen]])
+        return target
+
+    given = written(MX(ca.DM(values)), size)
+    return given, written(program.guess(given), 0)
+
+
+def _checked_solve(backend: Backend, values: np.ndarray, raises: bool) -> ca.Function:
+    program = backend.program
+    given, start = MX.sym("values", program.value_count), MX.sym("start", program.chain.size)
+    iterate, failed = backend.function(values)(given, start)
+    excess = unseen_excess(program.chain, iterate, given)
+    barriers = any(row.role is Role.BARRIER for block in program.chain.blocks for row in block.rows)
+    if backend.name != "acados" and not barriers:
+        # Free of Python, so that it can be saved or turned into C like rockit's.
+        if raises and not excess.is_constant():
+            complaint = "The problem is infeasible: its parameter values break a constraint that no variable can change"
+            iterate = iterate.attachAssert(excess <= FEASIBILITY_TOLERANCE, complaint)
+        return ca.Function("solve", [given, start], [iterate])
+    _FULL_SOLVES.append(_FullSolve(backend, raises))
+    found = MX.sym("found", program.chain.size)
+    branches = (ca.Function("branch", [given, start, found], [own]) for own in (found, _FULL_SOLVES[-1](given, start)))
+    accepted = ca.logic_and(failed == 0, excess <= FEASIBILITY_TOLERANCE)
+    return ca.Function(
+        "solve", [given, start], [ca.Function.if_else("checked", *branches)(accepted, given, start, iterate)]
+    )
+
+
+class _FullSolve(ca.Callback):
+    """All that `Ocp.solve` tries, for when the compiled first attempt has failed."""
+
+    def __init__(self, backend: Backend, raises: bool) -> None:
+        super().__init__()
+        self._backend, self._raises = backend, raises
+        self.construct("full_solve", {})
+
+    def get_n_in(self) -> int:
+        return 2
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        program = self._backend.program
+        return ca.Sparsity.dense(program.chain.size if index else program.value_count)
+
+    def get_sparsity_out(self, index: int) -> ca.Sparsity:
+        return self.get_sparsity_in(1)
+
+    def eval(self, arguments: list[ca.DM]) -> list[np.ndarray]:
+        values, start = (argument.full().ravel() for argument in arguments)
+        try:
+            if np.isnan(values).any() or not np.isfinite(start).all():
+                raise ModelError("An input is NaN, or a guess is infinite. Give a number for every entry.")
+            result = solve(self._backend, values, start)
+        except Error:
+            if self._raises:
+                raise
+            return [np.full(len(start), np.nan)]
+        if self._raises and result.status is not Status.SUCCESS:
+            raise failure(self._backend.name, result, None)
+        return [result.iterate]

@@ -1,0 +1,96 @@
+"""The result of a solve through rockit's own transcription."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from casadi import MX
+
+from .._problem.status import Status
+from .plot import entry_names, literal, stacked_axes
+from .solution import Solution, as_number, by_time
+from .tables import Table
+
+
+class StockSolution(Solution):
+    def __init__(
+        self,
+        engine: Any,
+        stage: Any,
+        stages: dict[str, Any],
+        gist: np.ndarray,
+        variables: int,
+        status: Status,
+        stats: dict[str, Any],
+    ) -> None:
+        self._engine, self._stage, self._stages, self._gist, self._opti_size = engine, stage, stages, gist, variables
+        self._status, self._stats = status, stats
+
+    def __call__(self, stage: Any) -> StockSolution:
+        self._engine.stage(stage)
+        narrowed = copy.copy(self)
+        narrowed._stage = stage
+        return narrowed
+
+    def __copy__(self) -> StockSolution:
+        duplicate = object.__new__(StockSolution)
+        vars(duplicate).update(vars(self))
+        return duplicate
+
+    @property
+    def status(self) -> Status:
+        return self._status
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        return dict(self._stats)
+
+    @property
+    def gist(self) -> np.ndarray:
+        return self._gist
+
+    def _evaluate(self, *expressions: Any) -> list[np.ndarray]:
+        function = ca.Function("read", [self._engine.gist], [MX(expression) for expression in expressions])
+        return [result.full() for result in function.call([self._gist])]
+
+    def value(self, expr: Any) -> Any:
+        return as_number(*self._evaluate(self._engine.value(self._stage, expr)))
+
+    def sample(self, expr: Any, grid: str = "control", refine: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        options = {} if refine is None else {"refine": refine}
+        times, values = self._evaluate(*self._engine.sample(self._stage, expr, grid, **options))
+        count = values.shape[1] // max(MX(expr).size2(), 1)
+        return times.ravel()[:count], by_time(values, count)
+
+    def sampler(self, *args: Any) -> Callable[..., Any]:
+        return functools.partial(self._engine.sampler(self._stage, *args), self._gist)
+
+    def plot(self) -> Any:
+        curves: dict[str, list[Any]] = {}
+        for order, (name, stage) in enumerate(self._stages.items()):
+            for symbol in (*stage.states, *stage.controls):
+                times, values = self(stage).sample(ca.vec(symbol))
+                style = "steps-post" if symbol in stage.controls else "default"
+                for entry, column in zip(
+                    entry_names(symbol.name(), symbol.numel()), values.reshape(len(times), -1).T, strict=True
+                ):
+                    curves.setdefault(entry, []).append((times, column, style, f"C{order}", literal(name)))
+        figure, axes = stacked_axes(list(curves))
+        for axis, lines in zip(axes, curves.values(), strict=False):
+            for times, column, style, color, label in lines:
+                axis.plot(times, column, drawstyle=style, color=color, label=label)
+        if curves and len(self._stages) > 1:
+            axes[0].legend()
+        return figure
+
+    def _worst_violation(self, tolerance: float) -> str:
+        violation = self._stats["violation"]
+        return f"A constraint is violated by {violation:.3g}" if violation > tolerance else "Nothing is violated."
+
+    def _table(self) -> Table:
+        return Table(f"{self._title()}, through rockit's own transcription")
