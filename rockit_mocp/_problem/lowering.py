@@ -24,6 +24,12 @@ class _Arrival:
 
     items: list[Item] = field(default_factory=list)
     data: Data = field(default_factory=Data.none)
+    guesses: Data = field(default_factory=Data.none)
+    """The phase's own data, which the guesses of its states read."""
+
+    @property
+    def own_data(self) -> Data:
+        return self.data.joined(self.guesses)
 
 
 def lower(problem: Problem) -> Chain:
@@ -37,11 +43,11 @@ def lower(problem: Problem) -> Chain:
                 arrival = _handed_over(arrival, before, interval.phase)
             else:
                 step = Step(before.states, junction.controls, stack(link.value for link in junction.links))
-                blocks.append(_block(1, step, [*arrival.items, *junction.terms, *junction.rows], arrival.data, problem))
+                blocks.append(_block(1, step, [*arrival.items, *junction.terms, *junction.rows], arrival.own_data, problem))
                 arrival = _Arrival()
         phase_blocks, arrival = _phase_blocks(interval, index, arrival, problem)
         blocks += phase_blocks
-    blocks.append(_block(1, Step(problem.phases[-1].states, (), SX(0, 1)), arrival.items, arrival.data, problem))
+    blocks.append(_block(1, Step(problem.phases[-1].states, (), SX(0, 1)), arrival.items, arrival.own_data, problem))
     blocks[0], fixed = _with_fixed_states(blocks[0])
     layouts, junction_controls = _layouts(tuple(blocks), intervals)
     return Chain(problem, tuple(blocks), fixed, layouts, junction_controls)
@@ -85,7 +91,7 @@ def _phase_blocks(interval: Interval, index: int, arrival: _Arrival, problem: Pr
         replace(_block(len(nodes), step, items, data.at(nodes), problem), phase=index)
         for nodes, items in _segments(placed, count, first_alone=index == 0)
     ]
-    return blocks, _Arrival(tail, pinned)
+    return blocks, _Arrival(tail, pinned, phase.data.at(phase.last))
 
 
 def _at_point(item: Item, point: Point, position: int) -> Item:

@@ -170,7 +170,7 @@ def _judged(
     if expected.verdict == FAILED:
         return replace(row, verdict=UNCHECKED, note=f"{expected.solver} could not run, so nothing was compared.")
     if feasible and not expected.verdict and close(row.objective, expected.objective, tolerance):
-        apart = max(row.state_difference, row.control_difference) > 30 * math.sqrt(tolerance) * size
+        apart = bool(max(row.state_difference, row.control_difference) > 30 * math.sqrt(tolerance) * size)
         return replace(
             row, verdict=AGREES, note="the same objective on another trajectory; the optimum is not unique." * apart
         )

@@ -7,7 +7,9 @@ import functools
 import importlib.util
 import io
 import json
+import shutil
 import sys
+import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
@@ -71,16 +73,17 @@ def _import(name: str, entry: Path) -> ModuleType:
 
 
 @functools.cache
-def _engine(pattern: str) -> PyTera:
-    return PyTera(pattern)
+def _engine(file: Path) -> PyTera:
+    # Tera takes a glob, and has no way to quote the special characters that the file's own folder may have.
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copyfile(file, Path(folder, file.name))
+        return PyTera(f"{folder}/*")
 
 
 def render(sources: Path, name: str, context: dict[str, Any]) -> str:
     """pytera is the engine inside `t_renderer`, which acados_template would download."""
     file = template_folder(sources) / "c_templates_tera" / name
-    # Tera takes a glob, so the folder's own special characters are put in brackets.
-    folder = "".join(f"[{letter}]" if letter in "[]{}?*" else letter for letter in str(file.parent))
-    return str(_engine(f"{folder}/{file.name}*").render_template(file.name, **context))
+    return str(_engine(file).render_template(file.name, **context))
 
 
 def _render_to_file(
