@@ -40,7 +40,7 @@ class SolverError(Error, RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A solution reads through the model, which stays in the process that solved it.
-        return SolverError, (str(self), self.status), {"run": self.run}
+        return SolverError, (str(self), self.status), {**vars(self), "solution": None}
 
 
 class NoChainForm(UnsupportedError):

@@ -15,7 +15,7 @@ from .._backends.interface import TIMINGS, Backend, Result
 from .._backends.solving import solve
 from .._errors import ModelError
 from .._problem.model import CLOCK_SLOT, Role
-from .._problem.readout import Readout
+from .._problem.readout import Readout, slots_of, start_slots
 from .._problem.shapes import as_array
 from .._problem.status import Status
 from .._solution.solution import Solution, failure
@@ -61,6 +61,9 @@ class Controller:
             or (self._has_barrier and not rti)
             or (CLOCK_SLOT in self._check.slots)
         )
+        chain = source.program.chain
+        self._start_slots = start_slots(chain)
+        self._time_slots = slots_of(chain, [phase.time for phase in chain.problem.phases])
         self._unchecked, self._grid_moved = False, True
         self._last: Result | None = None
         """Set when the last result is not simply the stepper's own success."""
@@ -178,7 +181,6 @@ class Controller:
         values = self._stepper.values.copy()
         slots = set(self._source.assign(values, parameter, value).tolist())
         if not slots.isdisjoint(self._start_slots):
-            # The user keeps the time from here on.
             values[CLOCK_SLOT] = 0.0
         self._stepper.values[:] = values
         self._stepper.values_changed()
@@ -186,25 +188,19 @@ class Controller:
         self._grid_moved |= self._shift is not None and not slots.isdisjoint(self._time_slots)
         self._careful |= self._unchecked or self._grid_moved
 
-    @functools.cached_property
-    def _start_slots(self) -> set[int]:
-        problem = self._source.program.chain.problem
-        first = problem.phases[0]
-        return self._slots_of(first.time) - self._slots_of(first.length)
-
-    @functools.cached_property
-    def _time_slots(self) -> set[int]:
-        return self._slots_of([phase.time for phase in self._source.program.chain.problem.phases])
-
-    def _slots_of(self, expressions: object) -> set[int]:
-        return set(self._source.program.chain.problem.parameters.read_by(expressions).slots.ravel().tolist())
-
     def reset(self) -> None:
         """Forget all earlier steps and set the time back to the start. Parameters keep their values."""
         self._stepper.values[CLOCK_SLOT] = 0.0
         self._stepper.values_changed()
         self._stepper.restart()
         self._last, self._stepped, self._careful = None, False, True
+
+    def _start_over(self, values: np.ndarray) -> None:
+        self._grid_moved |= not np.array_equal(
+            *(own[sorted(self._time_slots - {CLOCK_SLOT})] for own in (values, self._stepper.values))
+        )
+        self._stepper.values[:] = values
+        self.reset()
 
     def _result(self) -> Result:
         if not self._stepped:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import ModelError, suggestion
 from .._problem.status import Status
-from .._solution.plot import LINE_STYLES, literal, stacked_axes
+from .._solution.plot import LINE_STYLES, distinct, literal, stacked_axes
 from .._solution.tables import Table, Tabular
 
 _STATISTICS = {"max": np.max, "mean": np.mean, "median": np.median}
@@ -45,11 +45,11 @@ class Run(Tabular):
     def plot(self, *others: Run) -> Any:
         """States and controls over time, of this run and any others. Returns the matplotlib figure."""
         runs = _named([self, *others])
-        labels = list(dict.fromkeys(label for run in runs.values() for label in _distinct(run.labels)))
+        labels = list(dict.fromkeys(label for run in runs.values() for label in distinct(run.labels)))
         figure, axes = stacked_axes(labels)
         for order, (name, run) in enumerate(runs.items()):
             style = {"color": f"C{order}", "linestyle": LINE_STYLES[order % len(LINE_STYLES)]}
-            own = [axes[labels.index(label)] for label in _distinct(run.labels)]
+            own = [axes[labels.index(label)] for label in distinct(run.labels)]
             for axis, column in zip(own, run.x.T, strict=False):
                 axis.plot(run.t, column, **style)
             for axis, column in zip(own[run.x.shape[1] :], run.u.T, strict=True):
@@ -72,13 +72,6 @@ class Run(Tabular):
         )
 
 
-def _distinct(labels: tuple[str, ...]) -> list[str]:
-    return [
-        f"{label} ({labels[:index].count(label) + 1})" if label in labels[:index] else label
-        for index, label in enumerate(labels)
-    ]
-
-
 def _named(runs: Mapping[str, Run] | Iterable[Run]) -> dict[str, Run]:
     listed = list(runs.values() if isinstance(runs, Mapping) else runs) if isinstance(runs, Iterable) else []
     if not listed or not all(isinstance(run, Run) for run in listed):
@@ -88,7 +81,7 @@ def _named(runs: Mapping[str, Run] | Iterable[Run]) -> dict[str, Run]:
         if isinstance(runs, Mapping)
         else (run.name or f"run {number}" for number, run in enumerate(listed, 1))
     )
-    return dict(zip(_distinct(tuple(names)), listed, strict=True))
+    return dict(zip(distinct(tuple(names)), listed, strict=True))
 
 
 def pareto(runs: Mapping[str, Run] | Iterable[Run], reference: Run | float | None = None, time: str = "max") -> Any:

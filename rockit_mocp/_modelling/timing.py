@@ -113,7 +113,7 @@ class Timing:
         rows, bounds = [], (SX(float(grid.min)), SX(float(grid.max)))
         if unknown.isdisjoint(leaves(duration)):
             complaint = f"T of {where} must be positive and finite. Change it, or the parameters in it."
-            rows += [requirement(size, complaint, least=_SHORTEST) for size in (duration, 1 / duration)]
+            rows += [requirement(size, complaint, range(count), _SHORTEST) for size in (duration, 1 / duration)]
         if isinstance(grid, rockit.FreeGrid):
             step, clock = Variable(SX.sym("DT_control"), guessed(length)), SX.sym("t")
             scope.controls.append(step)

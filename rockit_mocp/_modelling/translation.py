@@ -191,6 +191,15 @@ class Translation:
                 slots.append(entry.slots.ravel())
         return np.concatenate(slots)
 
+    def parameter_slots(self) -> list[tuple[str, np.ndarray]]:
+        copies: dict[tuple[int, int], list[Entry]] = {}
+        for entry in self.reader.table.parameters:
+            # A template's per-interval parameter is another one in each phase.
+            copies.setdefault((hash(entry.symbol), id(entry) if entry.counts else 0), []).append(entry)
+        return [
+            (own[0].symbol.name(), np.array([entry.slots.ravel(order="F") for entry in own])) for own in copies.values()
+        ]
+
     def first_signals(self) -> dict[int, SX]:
         return self.reader.phases[0].signals
 

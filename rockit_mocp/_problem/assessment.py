@@ -151,18 +151,33 @@ class ValueCheck:
         return breach
 
 
-def unseen_excess(chain: Chain, iterate: ca.MX, values: ca.MX) -> ca.MX:
+def objective_of(chain: Chain, iterate: ca.MX, values: ca.MX) -> ca.MX:
+    total = ca.MX(0)
+    for block, positions in zip(chain.blocks, chain.positions, strict=True):
+        cost = block.cost
+        for row in (row for row in block.rows if row.role is Role.SOFT):
+            excess = ca.fmax(ca.fmax(row.lower - row.value, row.value - row.upper), 0)
+            cost += row.weight * excess * (row.l1 + row.l2 * excess)
+        total += ca.sum2(_at_nodes(block, cost, gather(iterate, positions), values))
+    return total
+
+
+def _at_nodes(block: Block, expression: SX, variables: ca.MX, values: ca.MX) -> ca.MX:
+    node = ca.Function("node", [block.step.variables, block.data.symbols], [expression])
+    return node.map(block.count)(variables, gather(values, block.data.slots))
+
+
+def unseen_excess(chain: Chain, iterate: ca.MX, values: ca.MX, measured: bool = False, barriers: bool = True) -> ca.MX:
     """The worst violation of the rows that no solver is given; a broken requirement or barrier counts as 1."""
     worst = [ca.MX(0)]
     for block, positions in zip(chain.blocks, chain.positions, strict=True):
         excess = []
         for row in block.rows:
             beyond = ca.fmax(row.lower - row.value, row.value - row.upper)
-            if row.role in (Role.DOMAIN, Role.BARRIER):
+            if row.role is Role.DOMAIN or (barriers and row.role is Role.BARRIER):
                 excess.append(beyond > 0)
-            elif row.role is Role.HARD and row.settled:
+            elif row.role is Role.HARD and row.settled and not (measured and block is chain.blocks[0]):
                 excess.append(beyond)
         if excess:
-            node = ca.Function("unseen", [block.step.variables, block.data.symbols], [ca.mmax(stack(excess))])
-            worst.append(ca.mmax(node.map(block.count)(gather(iterate, positions), gather(values, block.data.slots))))
+            worst.append(ca.mmax(_at_nodes(block, ca.mmax(stack(excess)), gather(iterate, positions), values)))
     return ca.mmax(ca.vertcat(*worst))

@@ -43,7 +43,9 @@ def lower(problem: Problem) -> Chain:
                 arrival = _handed_over(arrival, before, interval.phase)
             else:
                 step = Step(before.states, junction.controls, stack(link.value for link in junction.links))
-                blocks.append(_block(1, step, [*arrival.items, *junction.terms, *junction.rows], arrival.own_data, problem))
+                blocks.append(
+                    _block(1, step, [*arrival.items, *junction.terms, *junction.rows], arrival.own_data, problem)
+                )
                 arrival = _Arrival()
         phase_blocks, arrival = _phase_blocks(interval, index, arrival, problem)
         blocks += phase_blocks

@@ -20,6 +20,16 @@ def first_control(chain: Chain) -> tuple[SX, SX, Data]:
     return stack([control]), stack([length]), data
 
 
+def slots_of(chain: Chain, expressions: object) -> set[int]:
+    return set(chain.problem.parameters.read_by(expressions).slots.ravel().tolist())
+
+
+def start_slots(chain: Chain) -> set[int]:
+    """The values that say when the horizon starts. Whoever sets one keeps the time, so the clock goes back to zero."""
+    first = chain.problem.phases[0]
+    return slots_of(chain, first.time) - slots_of(chain, first.length)
+
+
 class Readout:
     def __init__(self, chain: Chain) -> None:
         control, length, self._data = first_control(chain)

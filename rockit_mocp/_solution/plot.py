@@ -19,6 +19,14 @@ def literal(text: str) -> str:
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def distinct(names: Sequence[str]) -> list[str]:
+    """A name that comes again gets a number."""
+    return [
+        f"{name} ({names[:index].count(name) + 1})" if name in names[:index] else name
+        for index, name in enumerate(names)
+    ]
+
+
 def entry_names(name: str, size: int) -> list[str]:
     return [name] if size == 1 else [f"{name}[{index}]" for index in range(size)]
 

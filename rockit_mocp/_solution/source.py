@@ -57,6 +57,9 @@ class Source(Protocol):
 
     def dynamics(self, stage: Any, length: float) -> Dynamics: ...
 
+    def parameter_slots(self) -> list[tuple[str, np.ndarray]]:
+        """Each parameter's name and slots, with a row for each phase that has a copy of the same size."""
+
     def first_signals(self) -> dict[int, SX]:
         """The first phase's symbols, by the hash of the user's."""
 

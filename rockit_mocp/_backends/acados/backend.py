@@ -13,6 +13,7 @@ from casadi import MX
 from ..._errors import UnsupportedError
 from ..._problem.status import Status
 from ..interface import Backend, Callback, Loop, Program, Result, Stepper
+from ..solving import solve
 from .build import Blueprint
 from .options import AcadosOptions
 from .runtime import AcadosStepper, Library, Solver, packed
@@ -41,15 +42,24 @@ class AcadosBackend(Backend):
 
     def _library(self, blueprint: Blueprint) -> Library:
         if blueprint not in self._libraries:
-            self._libraries[blueprint] = Library(blueprint.library())
+            self._libraries[blueprint] = Library(blueprint.library(), blueprint.installation.load())
         return self._libraries[blueprint]
 
     def _make(
         self, kind: type[Instance], blueprint: Blueprint, values: np.ndarray, retry: dict[str, Any] | None
     ) -> Instance:
+        settings = self.settings(blueprint, values, retry)
+        facts = self._facts(blueprint, settings.get("qp_cond_block_size", []), retry or {})
+        return kind(self._library(blueprint), self.program, settings, facts)
+
+    def settings(self, blueprint: Blueprint, values: np.ndarray, retry: dict[str, Any] | None = None) -> dict[str, Any]:
         blocks = self.strategy.condensing(blueprint.phases, values, automatic=retry is None)
-        settings = {**self.strategy.settings(blocks), **(retry or {})}
-        return kind(self._library(blueprint), self.program, settings, self._facts(blueprint, blocks, retry or {}))
+        return {**self.strategy.settings(blocks), **(retry or {})}
+
+    def variant_that_solves(self, values: np.ndarray) -> tuple[bool, dict[str, Any] | None]:
+        """Whether the Hessian is exact, and the retry; the first attempt's if none succeeds."""
+        solved = solve(self, values).status is Status.SUCCESS
+        return self._last_variant if solved else (self.strategy.exact, None)
 
     def _facts(self, blueprint: Blueprint, blocks: list[int], retry: dict[str, Any]) -> dict[str, Any]:
         options, phases = {**blueprint.options, **retry}, blueprint.phases
@@ -72,7 +82,8 @@ class AcadosBackend(Backend):
         return {**facts, "feasibility_tolerance": 10 * loosest} if loosest > 1e-6 else facts
 
     def run(self, values: np.ndarray, start: np.ndarray, exact: bool, retry: dict[str, Any] | None = None) -> Result:
-        variant = repr((exact, retry))
+        self._last_variant = exact, retry
+        variant = repr(self._last_variant)
         if variant not in self._solvers:
             self._solvers[variant] = self._make(Solver, self.blueprint(exact=exact), values, retry)
         result = self._solvers[variant].solve(values, start, self.strategy.polish)
@@ -100,7 +111,7 @@ class AcadosBackend(Backend):
         blueprint = self.blueprint()
         library = self._library(blueprint)
         if library.path not in _EXTERNALS:
-            settings = packed(self.strategy.settings(self.strategy.condensing(blueprint.phases, values)))
+            settings = packed(self.settings(blueprint, values))
             library.calls.mocp_external_configure(settings, len(settings))
             _EXTERNALS[library.path] = [library, settings]
         given, start = MX.sym("values", self.program.value_count), MX.sym("start", self.program.chain.size)

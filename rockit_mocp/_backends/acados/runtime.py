@@ -58,10 +58,10 @@ def packed(settings: Mapping[str, Any]) -> ctypes.Array[_Setting]:
 class Library:
     """Unloaded once no solver uses it."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, flags: int) -> None:
         self.path = path
         try:
-            self.calls = calls = ctypes.CDLL(str(path), os.RTLD_LOCAL | os.RTLD_NOW | _binding(path))
+            self.calls = calls = ctypes.CDLL(str(path), os.RTLD_LOCAL | os.RTLD_NOW | flags)
         except OSError as error:
             raise BuildError(
                 f"Cannot load the generated solver: {error}. If the cache is on a file system that allows no "
@@ -70,11 +70,6 @@ class Library:
         weakref.finalize(self, _ctypes.dlclose, calls._handle).atexit = False
         calls.mocp_create.restype = c_void_p
         calls.mocp_values.restype = calls.mocp_stats.restype = POINTER(c_double)
-
-
-def _binding(path: Path) -> int:
-    """A user's own acados is a shared library, whose symbols must win over those of CasADi's HPIPM."""
-    return getattr(os, "RTLD_DEEPBIND", 0) if os.environ.get("ACADOS_SOURCE_DIR") else 0
 
 
 def _address(array: np.ndarray) -> c_void_p:

@@ -18,12 +18,14 @@ class HookedStage(rockit.Stage):
     """The root keeps all that was derived from the model in `_session`, which every edit drops."""
 
     _session: Any = None
+    _revision = 0
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self._notes = new_notes()
         super().__init__(*args, **kwargs)
 
     def _set_transcribed(self, val: bool) -> None:
+        self._revision += 1
         if self.master is not None:
             self.master._session = None
         super()._set_transcribed(False)
@@ -35,9 +37,8 @@ class HookedStage(rockit.Stage):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "_master": self.master}
-        state.pop("_session", None)
-        return state
+        kept = {name: value for name, value in vars(self).items() if name not in ("_session", "_revision")}
+        return {**kept, "_master": self.master}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _master=None if state["_master"] is None else weakref.ref(state["_master"]))

@@ -58,6 +58,11 @@ class View:
         return {**new_notes(), "objective": terms}
 
     @property
+    def revision(self) -> int:
+        """How often the stage was edited."""
+        return self.stage._revision
+
+    @property
     def children(self) -> list[Any]:
         return self.stage._stages
 

@@ -268,9 +268,13 @@ static int solve(mocp_solver *s, const double *start, int polish)
     memset(s->stats, 0, sizeof s->stats);
     update_nodes(s);
     start_from(s, start);
+    int both_phases = 0;
+    if (mocp_problem.real_time) set_option(s, "rti_phase", &both_phases);
     if (polish) set_tolerances(s, 1e-6, 1e-9);
     const int code = verdict(s, run(s, s->stats));
     if (polish && code == MOCP_SOLVED) refine(s);
+    /* An exported controller may go on to make steps. */
+    if (polish) set_tolerances(s, 1e-6, 1e-6);
     s->stats[MOCP_TIME_FEEDBACK] = acados_toc(&timer);
     return code;
 }

@@ -15,3 +15,15 @@ void rockit_mocp_exit(int code)
     if (landing) longjmp(*landing, 1);
     exit(code);
 }
+
+#ifdef MOCP_REPLACE_EXIT
+#include <stdio.h>
+
+/* For libraries that were compiled without the renaming. They find this before the C library's. */
+void exit(int code)
+{
+    if (landing) longjmp(*landing, 1);
+    fflush(NULL);
+    _Exit(code);
+}
+#endif

@@ -8,9 +8,9 @@ from typing import Protocol
 
 from . import bundled, recipe
 from .compiler import IS_MACOS, find_compiler
+from .own import Own
 
 VARIABLE = "ACADOS_SOURCE_DIR"
-HPIPM_SOLVERS = ("PARTIAL_CONDENSING_HPIPM", "FULL_CONDENSING_HPIPM")
 
 
 class Installation(Protocol):
@@ -27,6 +27,9 @@ class Installation(Protocol):
 
     def link_arguments(self, prepared: Path) -> list[str | Path]: ...
 
+    def load(self) -> int:
+        """Load what its solvers need, and return the flags with which to load them."""
+
 
 class Bundled:
     def __init__(self) -> None:
@@ -36,7 +39,7 @@ class Bundled:
         return bundled.key(find_compiler())
 
     def qp_solvers(self) -> tuple[str, ...]:
-        return HPIPM_SOLVERS
+        return recipe.HPIPM_SOLVERS
 
     def prepare(self) -> Path:
         return bundled.build(find_compiler())
@@ -48,11 +51,12 @@ class Bundled:
             return ["-Xlinker", "-load_hidden", archive, "-Wl,-dead_strip"]
         return [archive, "-Wl,--exclude-libs,ALL,--gc-sections,--no-undefined,-z,noexecstack"]
 
+    def load(self) -> int:
+        return 0
+
 
 def find_installation() -> Installation:
     chosen = os.environ.get(VARIABLE)
     if not chosen or Path(chosen).resolve() == recipe.bundled_root().resolve():
         return Bundled()
-    from .own import Own
-
     return Own(Path(chosen).expanduser().resolve())

@@ -18,6 +18,7 @@ _OTHER_QP_SOLVERS = re.compile("hpmpc|ooqp|qore|qpoases|daqp|qpdunes|osqp")
 _RARELY_RUN = re.compile(r"(lapack_ref|blas[23]_ref|gnsf|_utils|print|_ddp|math|dgeqrf.*|dgetrf.*|ext_dep.*)\.c$")
 _UNUSED = re.compile("qcqp|d_elim_x0")
 _SINGLE_PRECISION = re.compile(r"s_(?!aux_common)|m_|kernel_s")
+HPIPM_SOLVERS = ("PARTIAL_CONDENSING_HPIPM", "FULL_CONDENSING_HPIPM")
 INCLUDE_FOLDERS = ("include", "include/acados", "include/blasfeo/include", "include/hpipm/include")
 
 

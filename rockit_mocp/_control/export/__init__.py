@@ -1,0 +1,62 @@
+"""The acados controller as a C project of its own."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._backends.acados.backend import AcadosBackend
+from ..._backends.acados.build import Blueprint
+from ..._backends.acados.toolchain import recipe
+from ..._backends.acados.toolchain.compiler import find_compiler
+from ..._backends.acados.toolchain.installation import Bundled
+from ..._errors import ModelError, UnsupportedError, suggestion
+from ..._solution.source import Source
+from ..loop import close_loop
+from ..shift import Shift
+from .delivery import check_destination, deliver
+from .project import write_project
+from .stored import StoredProblem
+
+
+def export_project(
+    source: Source,
+    backend: AcadosBackend,
+    values: np.ndarray,
+    folder: Any,
+    x0: Any,
+    rti: bool,
+    shift: bool,
+    target: str,
+) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not str(folder):
+        raise ModelError(f"export_c needs the path of a folder, not {folder!r}.")
+    destination, targets = Path(folder).expanduser(), (*recipe.TARGETS, "native")
+    check_destination(destination)
+    if target not in targets:
+        raise ModelError(f"There is no target {target!r}.{suggestion(target, targets)} Choose from {targets}.")
+    if backend.options.own.get("qp_solver", recipe.HPIPM_SOLVERS[0]) not in recipe.HPIPM_SOLVERS:
+        raise UnsupportedError("An exported project holds HPIPM as its only QP solver. Leave the option qp_solver out.")
+    loop, entries = close_loop(source, x0, rti)
+    source.program.check_values(values)
+    exact, retry = (backend.strategy.exact, None) if rti else backend.variant_that_solves(values)
+    blueprint = Blueprint(source.program, backend.strategy.options(exact, rti), Bundled())
+    shifter = Shift(source) if shift else None
+    stored = StoredProblem(
+        source,
+        values,
+        backend.settings(blueprint, values, retry),
+        backend.strategy.polish,
+        loop,
+        entries,
+        shifter.matrix(shifter.times(values)) if shifter else None,
+    )
+    with tempfile.TemporaryDirectory() as staging:
+        chosen = recipe.native_target(find_compiler()) if target == "native" else recipe.TARGETS[target]
+        write_project(Path(staging), blueprint, stored, chosen)
+        deliver(Path(staging), destination)
+    return destination

@@ -1,0 +1,76 @@
+"""Moving a finished project into the user's folder, over nothing but our own unchanged files."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+from ..._backends.acados.toolchain.cache import digest
+from ..._errors import BuildError, ModelError
+
+_MANIFEST = ".rockit_mocp_export.json"
+
+
+def check_destination(destination: Path) -> None:
+    if os.path.lexists(destination) and not destination.is_dir():
+        raise ModelError(f"{destination} is a file. Give export_c a folder, new or old.")
+
+
+def deliver(staging: Path, destination: Path) -> None:
+    files = {
+        file.relative_to(staging).as_posix(): digest(file.read_bytes()) for file in staging.rglob("*") if file.is_file()
+    }
+    try:
+        earlier = _earlier_files(destination)
+        ours = {name for name, checksums in earlier.items() if _is_unchanged(destination, name, checksums)}
+        blocked = sorted(name for name in files if name not in ours and _is_taken(destination, name))
+        if blocked:
+            raise ModelError(
+                f"export_c would overwrite {destination / blocked[0]}{f' and {len(blocked) - 1} more' * (len(blocked) > 1)}, "
+                "which it did not write or which was edited since. Nothing was written. Move it, or choose another folder."
+            )
+        destination.mkdir(parents=True, exist_ok=True)
+        # Both versions of a file count as ours until the end, so that an interrupted export can be repeated.
+        _record(destination, {name: [*earlier.get(name, []), files.get(name, "")] for name in {*ours, *files}})
+        for name, checksum in files.items():
+            if not _is_unchanged(destination, name, [checksum]):
+                (destination / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(staging / name, destination / name)
+        for name in ours - files.keys():
+            (destination / name).unlink()
+        _record(destination, {name: [checksum] for name, checksum in files.items()})
+    except OSError as error:
+        raise BuildError(
+            f"Cannot write the project to {destination}: {error}. Choose a folder you can write to."
+        ) from error
+
+
+def _record(destination: Path, files: dict[str, list[str]]) -> None:
+    (destination / _MANIFEST).write_text(json.dumps({"format": 1, "files": files}, indent=1, sort_keys=True))
+
+
+def _earlier_files(destination: Path) -> dict[str, list[str]]:
+    manifest = destination / _MANIFEST
+    if not os.path.lexists(manifest):
+        return {}
+    try:
+        if manifest.is_symlink():
+            raise ValueError("it is a link")
+        return {name: list(checksums) for name, checksums in json.loads(manifest.read_text())["files"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ModelError(
+            f"{manifest} is damaged, so nothing there is known to be ours. Choose another folder."
+        ) from error
+
+
+def _is_unchanged(destination: Path, name: str, checksums: list[str]) -> bool:
+    file = destination / name
+    is_inside = file.resolve() == destination.resolve() / name and file.resolve().is_relative_to(destination.resolve())
+    return is_inside and file.is_file() and digest(file.read_bytes()) in checksums
+
+
+def _is_taken(destination: Path, name: str) -> bool:
+    folders = [destination / parent for parent in Path(name).parents[:-1]]
+    return os.path.lexists(destination / name) or any(folder.is_symlink() or folder.is_file() for folder in folders)
