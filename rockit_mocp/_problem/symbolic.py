@@ -16,7 +16,13 @@ _DECLARATIONS = {"symbol", "symbols"}
 
 def stack(items: Iterable[Any]) -> SX:
     """One dense column of everything in `items`."""
-    return ca.densify(ca.veccat(SX(0, 1), *items))
+    # CasADi's free functions cost twenty times what its methods do, so they are called only where they must be.
+    parts = [item for item in items if not (isinstance(item, SX) and item.is_empty())]
+    if len(parts) == 1 and isinstance(parts[0], SX) and parts[0].is_column():
+        column = SX(parts[0])
+    else:
+        column = SX(ca.vvcat(parts)) if parts else SX(0, 1)
+    return column if column.is_dense() else ca.densify(column)
 
 
 def scalars(expression: Any) -> list[SX]:
@@ -37,7 +43,13 @@ def keys(symbols: SX) -> set[int]:
 
 def leaves(tree: Any) -> set[int]:
     """Keys of the symbols that `tree` reads."""
-    return {key(symbol) for symbol in ca.symvar(stack(expressions(tree)))}
+    found, compound = set(), []
+    for expression in expressions(tree):
+        if expression.is_valid_input():
+            found.update(map(key, expression.nonzeros()))
+        elif not expression.is_constant():
+            compound.append(expression)
+    return found.union(map(key, ca.symvar(stack(compound)))) if compound else found
 
 
 def number(expression: SX) -> float | None:

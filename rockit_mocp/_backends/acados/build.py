@@ -92,7 +92,7 @@ class Blueprint:
         shutil.copyfile(recipe.C_FOLDER / "external.c", folder / "external.c")
         compiler, prepared = find_compiler(), self.installation.prepare()
         flags = ["-c", "-fPIC", "-w", "-fvisibility=hidden", "-fno-math-errno", "-ffunction-sections", "-I."]
-        flags += [*compiler.native_flags, *versions.c_definitions(prepared / "include"), "-Dexit=rockit_mocp_exit"]
+        flags += [*compiler.native_flags, *versions.c_definitions(prepared / "include"), *recipe.ESCAPES]
         flags += [f"-I{prepared / name}" for name in recipe.INCLUDE_FOLDERS]
         chosen = shlex.split(self.options.get("ext_fun_compile_flags", ""))
         jobs = [[*flags, optimization(name, size), *chosen, name] for name, size in {**files, "external.c": 0}.items()]

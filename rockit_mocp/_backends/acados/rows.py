@@ -59,7 +59,9 @@ def initial_rows(block: Block, fixed: tuple[Definition, ...], path: SortedRows) 
         Bound(positions[key(state.symbol)], Row(state.symbol, state.value, state.value, "the initial state", True))
         for state in fixed
     ]
-    states += [bound for bound in own.states if not is_soft(bound.row)]
+    # HPIPM removes the fixed states without renumbering the bounds of those that follow them.
+    first_fixed = min((bound.index for bound in states), default=len(positions))
+    states += [bound for bound in own.states if not is_soft(bound.row) and bound.index < first_fixed]
     controls = []
     for slot in path.controls:
         match = next(

@@ -27,6 +27,7 @@ _STATUSES = {
     "Invalid_Number_Detected": Status.NOT_A_NUMBER,
 }
 _FATROP_ITERATIONS = 1000
+_FATROP_RETRIES: list[dict[str, Any]] = [{"tol": 1e-6}, {"tol": 1e-6, "mu_init": 1e-3}, {"tol": 1e-6, "mu_init": 10.0}]
 
 
 def status_of(stats: dict[str, Any], limit: int = _FATROP_ITERATIONS) -> Status:
@@ -44,6 +45,7 @@ class NlpBackend(Backend):
         self.program = program
         self._options = options
         self._observer: _Observer | None = None
+        self._retries: dict[str, NlpBackend] = {}
 
     @functools.cached_property
     def _transcription(self) -> Transcription:
@@ -77,7 +79,17 @@ class NlpBackend(Backend):
     def attempts(
         self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False
     ) -> Iterator[Result]:
-        yield self.run(values, start, callback)
+        first = self.run(values, start, callback)
+        yield first
+        if self.name == "fatrop" and first.status is Status.STALLED:
+            for retry in _FATROP_RETRIES:
+                if not any(word in name for name in self._options.own for word in ("tol", "mu_init")):
+                    yield self._retry(retry).run(values, start)
+
+    def _retry(self, options: dict[str, Any]) -> NlpBackend:
+        if repr(options) not in self._retries:
+            self._retries[repr(options)] = NlpBackend(self.program, self._options.with_own(options))
+        return self._retries[repr(options)]
 
     def run(self, values: np.ndarray, start: np.ndarray, callback: Callback | None = None) -> Result:
         transcription = self._transcription

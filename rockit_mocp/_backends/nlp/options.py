@@ -12,7 +12,8 @@ import numpy as np
 
 from ..._errors import ModelError, suggestion
 
-_SILENT: dict[str, dict[str, Any]] = {"ipopt": {"print_level": 0, "sb": "yes"}, "fatrop": {"print_level": 0}}
+# At its own 1e-8, rounding in fatrop's Riccati recursion often stalls it just short of a solution.
+_DEFAULTS: dict[str, dict[str, Any]] = {"ipopt": {"print_level": 0, "sb": "yes"}, "fatrop": {"print_level": 0, "tol": 1e-7}}
 _STRUCTURE = ("structure_detection", "N", "nx", "nu", "ng", "equality", "discrete", "iteration_callback")
 _FUNCTION_OPTIONS = ("print_time", "record_time", "error_on_fail", "verbose", "jit", "jit_options", "compiler", "debug")
 _COMMON = ("max_iter", "tol", "tolerance", "print_level", "mu_init", "constr_viol_tol", "linear_solver", "max_cpu_time")
@@ -27,7 +28,7 @@ class NlpOptions:
         """CasADi's."""
         for name, value in given.items():
             value = value.item() if isinstance(value, np.generic) else value
-            if solver not in _SILENT:
+            if solver not in _DEFAULTS:
                 self.general[name] = value
             elif name == solver and isinstance(value, Mapping):
                 self.own.update(value)
@@ -40,7 +41,15 @@ class NlpOptions:
 
     def for_rockit(self) -> dict[str, Any]:
         quiet = {"print_time": False, "show_eval_warnings": False, **self.general}
-        return {**quiet, self.solver: {**_SILENT[self.solver], **self.own}} if self.solver in _SILENT else quiet
+        if self.solver not in _DEFAULTS:
+            return quiet
+        own = {**_DEFAULTS[self.solver], **self.own}
+        if "tolerance" in self.own and "tol" not in self.own:
+            own.pop("tol", None)
+        return {**quiet, self.solver: own}
+
+    def with_own(self, more: Mapping[str, Any]) -> NlpOptions:
+        return NlpOptions(self.solver, {**self.general, self.solver: {**self.own, **more}})
 
     def for_chain(self) -> dict[str, Any]:
         """Without what the back end settles itself: it knows the structure, and it reports failure in its own way."""

@@ -7,15 +7,15 @@
 #include "tables.h"
 #include "versions.h"
 
-void rockit_mocp_catch_exit(jmp_buf *target);
+void rockit_mocp_guard(jmp_buf *target, int verbose);
 
 /* Runs `call`, and gives MOCP_ABORTED if acados tries to end the process meanwhile. */
 #define RETURN_GUARDED(call)                        \
     jmp_buf landing;                                \
     volatile int guarded = MOCP_ABORTED;            \
-    rockit_mocp_catch_exit(&landing);               \
+    rockit_mocp_guard(&landing, s->verbose);        \
     if (!setjmp(landing)) guarded = (call);         \
-    rockit_mocp_catch_exit(NULL);                   \
+    rockit_mocp_guard(NULL, 0);                     \
     return guarded
 
 #define FOR_EACH_NODE(solver, node) for (mocp_node *node = (solver)->nodes; node < (solver)->end; node++)
@@ -39,7 +39,7 @@ struct mocp_solver {
     double **guess_results, *guess_reals;
     int *guess_integers;
     mocp_loop loop;
-    int created, progress, changed, changed_since_result, prepared;
+    int created, verbose, progress, changed, changed_since_result, prepared;
     double preparation_time, stats[MOCP_STATS];
 };
 
@@ -84,6 +84,7 @@ static int create(mocp_solver *s)
 {
     if (allocate(s) || chain_acados_create(s->capsule)) return MOCP_ABORTED;
     s->created = s->changed = 1;
+    s->verbose = mocp_options(s->capsule)->print_level > 0;
     ocp_nlp_get(s->capsule->nlp_solver, "nlp_mem", &s->memory);
     mocp_node *node = s->nodes;
     double *numbers = s->all_numbers;
@@ -248,7 +249,7 @@ static void set_tolerances(mocp_solver *s, double tolerance, double qp_complemen
 static void refine(mocp_solver *s)
 {
     const double residual = s->stats[MOCP_RESIDUAL];
-    int limit = mocp_iteration_limit(s->capsule), left = limit - (int) s->stats[MOCP_ITERATIONS], extra = left < 30 ? left : 30;
+    int limit = mocp_options(s->capsule)->max_iter, left = limit - (int) s->stats[MOCP_ITERATIONS], extra = left < 30 ? left : 30;
     if (residual <= 1e-8 || extra <= 0) return;
     memcpy(s->spare, s->result, mocp_problem.iterate_size * sizeof(double));
     set_tolerances(s, 1e-8, 1e-9);

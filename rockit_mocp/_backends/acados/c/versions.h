@@ -14,7 +14,7 @@ static void mocp_set_constraint(chain_solver_capsule *capsule, ocp_nlp_memory *m
 #endif
 }
 
-static int mocp_iteration_limit(chain_solver_capsule *capsule)
+static ocp_nlp_opts *mocp_options(chain_solver_capsule *capsule)
 {
     ocp_nlp_opts *options;
 #ifdef MOCP_HAS_SHORT_OPTIONS_GETTER
@@ -22,7 +22,7 @@ static int mocp_iteration_limit(chain_solver_capsule *capsule)
 #else
     capsule->nlp_config->opts_get(capsule->nlp_config, capsule->nlp_dims, capsule->nlp_opts, "nlp_opts", &options);
 #endif
-    return options->max_iter;
+    return options;
 }
 
 /* The generated reset allocates, and skips the last node. */

@@ -1,7 +1,8 @@
 """An acados that the user has built. Its tree is only read.
 
 Its libraries are copied into the cache under new names, because CasADi's wheel has an HPIPM and a BLASFEO with the
-old ones. One small library there needs them all: loading it finds them with no search path, and stands in for `exit`.
+old ones. One small library there needs them all: loading it finds them with no search path, and stands in for `exit`
+and `printf`.
 """
 
 from __future__ import annotations
@@ -77,7 +78,7 @@ class Own:
                 (lib / real).write_bytes(renamed(file.read_bytes()))
             for alias in {name, file.name} - {real}:
                 (lib / alias).symlink_to(real)
-        arguments = ["-shared", "-fPIC", "-DMOCP_REPLACE_EXIT", "-o", _HUB, f"-Wl,-soname,{key}.so"]
+        arguments = ["-shared", "-fPIC", "-DMOCP_INTERPOSE", "-w", "-fno-builtin", "-o", _HUB, f"-Wl,-soname,{key}.so"]
         linking = ["-Wl,--no-as-needed,--disable-new-dtags,-rpath,$ORIGIN", *sorted(f"{stem}.so" for stem in stems)]
         find_compiler().run([*arguments, recipe.C_FOLDER / "escape.c", *linking], lib)
 

@@ -18,6 +18,8 @@ _OTHER_QP_SOLVERS = re.compile("hpmpc|ooqp|qore|qpoases|daqp|qpdunes|osqp")
 _RARELY_RUN = re.compile(r"(lapack_ref|blas[23]_ref|gnsf|_utils|print|_ddp|math|dgeqrf.*|dgetrf.*|ext_dep.*)\.c$")
 _UNUSED = re.compile("qcqp|d_elim_x0")
 _SINGLE_PRECISION = re.compile(r"s_(?!aux_common)|m_|kernel_s")
+# acados prints freely and ends the process on some errors; see c/escape.c.
+ESCAPES = ("-Dexit=rockit_mocp_exit", "-Dprintf=rockit_mocp_printf", "-U_FORTIFY_SOURCE")
 HPIPM_SOLVERS = ("PARTIAL_CONDENSING_HPIPM", "FULL_CONDENSING_HPIPM")
 INCLUDE_FOLDERS = ("include", "include/acados", "include/blasfeo/include", "include/hpipm/include")
 
@@ -88,8 +90,7 @@ def definitions(target: Target) -> list[str]:
         *("-DLA_HIGH_PERFORMANCE", "-DMF_PANELMAJ", "-DK_MAX_STACK=300", "-DMACRO_LEVEL=1"),
         f"-DTARGET_{target.name}",
         "-DOS_MAC" if IS_MACOS else "-DOS_LINUX",
-        # acados ends the process on some errors; c/escape.c turns that into a status.
-        "-Dexit=rockit_mocp_exit",
+        *ESCAPES,
     ]
 
 

@@ -1,0 +1,16 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(params=["acados", "fatrop", "ipopt"])
+def solver(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

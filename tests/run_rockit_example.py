@@ -1,0 +1,66 @@
+"""Runs one of the installed rockit's examples where it lies, and reports on its first solve."""
+
+import json
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import rockit
+
+import rockit_mocp as rm
+
+EXAMPLES = Path(rockit.__file__).parent / "examples"
+
+
+class Enough(BaseException):
+    pass
+
+
+def run(name, solver, whole):
+    """`solver` is "stock" for the program as it is. Unless `whole`, it ends after its first solve."""
+    file, report = EXAMPLES / f"{name}.py", {}
+    kind = rockit.Ocp if solver == "stock" else rm.Ocp
+    solve, choose = kind.solve, kind.solver
+
+    def watched_solve(ocp):
+        sol = solve(ocp)
+        if not report:
+            report.update(_stock_report(sol) if solver == "stock" else _own_report(ocp, sol, solver))
+        if not whole:
+            raise Enough
+        return sol
+
+    kind.solve = watched_solve
+    source = file.read_text()
+    if solver != "stock":
+        source = re.sub(r"^from rockit import", "from rockit_mocp import", source, flags=re.M)
+    if solver in ("acados", "fatrop"):
+        kind.solver = lambda ocp, *_: choose(ocp, solver)
+        # Only IPOPT can report its iterates.
+        kind.callback = lambda ocp, function: None
+    plt.show = plt.pause = lambda *_, **__: None
+    sys.path.insert(0, str(EXAMPLES))
+    warnings.simplefilter("ignore")
+    try:
+        exec(compile(source, str(file), "exec"), {"__name__": "__main__", "__file__": str(file)})
+    except Enough:
+        pass
+    except Exception as error:
+        report["error"] = f"{type(error).__name__}: {error}"
+        if os.environ.get("TRACE"):
+            raise
+    print("\nREPORT", json.dumps(report))
+
+
+def _stock_report(sol):
+    return {"objective": float(sol.sol.sol.value(sol.sol.opti_wrapper.f))}
+
+
+def _own_report(ocp, sol, solver):
+    report = {"objective": sol.objective, "iterations": sol.stats["iter_count"], "solver": sol.stats["solver"]}
+    if solver != "ipopt":
+        report["verdict"] = ocp.compare([solver])[solver].verdict
+    return report
