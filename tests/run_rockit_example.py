@@ -1,8 +1,8 @@
 """Runs one of the installed rockit's examples where it lies, and reports on its first solve."""
 
+import builtins
 import json
 import os
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -23,7 +23,7 @@ def run(name, solver, whole):
     """`solver` is "stock" for the program as it is. Unless `whole`, it ends after its first solve."""
     file, report = EXAMPLES / f"{name}.py", {}
     kind = rockit.Ocp if solver == "stock" else rm.Ocp
-    solve, choose = kind.solve, kind.solver
+    solve, choose, to_function = kind.solve, kind.solver, kind.to_function
 
     def watched_solve(ocp):
         sol = solve(ocp)
@@ -33,10 +33,15 @@ def run(name, solver, whole):
             raise Enough
         return sol
 
+    def watched_to_function(ocp, *arguments):
+        if not report:
+            watched_solve(ocp)
+        return to_function(ocp, *arguments)
+
     kind.solve = watched_solve
-    source = file.read_text()
+    kind.to_function = watched_to_function
     if solver != "stock":
-        source = re.sub(r"^from rockit import", "from rockit_mocp import", source, flags=re.M)
+        _swap_import()
     if solver in ("acados", "fatrop"):
         kind.solver = lambda ocp, *_: choose(ocp, solver)
         # Only IPOPT can report its iterates.
@@ -45,7 +50,7 @@ def run(name, solver, whole):
     sys.path.insert(0, str(EXAMPLES))
     warnings.simplefilter("ignore")
     try:
-        exec(compile(source, str(file), "exec"), {"__name__": "__main__", "__file__": str(file)})
+        exec(compile(file.read_text(), str(file), "exec"), {"__name__": "__main__", "__file__": str(file)})
     except Enough:
         pass
     except Exception as error:
@@ -53,6 +58,17 @@ def run(name, solver, whole):
         if os.environ.get("TRACE"):
             raise
     print("\nREPORT", json.dumps(report))
+
+
+def _swap_import():
+    """For the example and its helpers."""
+    load = builtins.__import__
+
+    def swapped(name, globals=None, *arguments, **keywords):
+        is_example = str((globals or {}).get("__file__")).startswith(str(EXAMPLES))
+        return rm if name == "rockit" and is_example else load(name, globals, *arguments, **keywords)
+
+    builtins.__import__ = swapped
 
 
 def _stock_report(sol):

@@ -56,10 +56,10 @@ def _best_attempt(
     tried = []
     for result in backend.attempts(values, start, callback, measured):
         tried.append(verified(backend.program, result, measured))
-        if tried[-1][0].status in (Status.SUCCESS, Status.INFEASIBLE, Status.TIME_LIMIT):
+        if tried[-1][0].status in (Status.SUCCESS, Status.TIME_LIMIT):
             break
     result, assessment = (
-        tried[-1] if tried[-1][0].status in (Status.SUCCESS, Status.INFEASIBLE) else min(tried, key=_badness)
+        min(tried, key=_badness)
     )
     for total in ("iter_count", "time_total"):
         result.stats[total] = sum(attempt.stats[total] for attempt, _ in tried)
@@ -67,9 +67,10 @@ def _best_attempt(
     return result, assessment
 
 
-def _badness(attempt: tuple[Result, Assessment]) -> tuple[bool, float]:
+def _badness(attempt: tuple[Result, Assessment]) -> tuple[int, float]:
     result, assessment = attempt
-    return result.status is not Status.DIVERGED, max(assessment.breach.size, FEASIBILITY_TOLERANCE)
+    verdicts = [Status.SUCCESS, Status.TIME_LIMIT, Status.INFEASIBLE, Status.DIVERGED, result.status]
+    return verdicts.index(result.status), max(assessment.breach.size, FEASIBILITY_TOLERANCE)
 
 
 def verified(program: Program, result: Result, measured: bool) -> tuple[Result, Assessment]:

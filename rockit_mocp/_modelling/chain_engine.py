@@ -98,3 +98,7 @@ class ChainEngine:
     @property
     def gist(self) -> MX:
         return self.translation.readback.gist
+
+    @property
+    def variables(self) -> MX:
+        return self.gist[: self.translation.program.chain.size]

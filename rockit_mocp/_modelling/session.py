@@ -7,6 +7,7 @@ from typing import Any
 
 from .._errors import ModelError, NoChainForm
 from .chain_engine import ChainEngine
+from .internals.hooks import OptiStandIn
 from .internals.view import View
 from .stock_engine import StockEngine
 from .translation import Translation
@@ -18,6 +19,7 @@ class Session:
         self._chain: ChainEngine | NoChainForm | None = None
         self._stock: dict[str, StockEngine] = {}
         self.last_solution: Any = None
+        View(root).method.opti = OptiStandIn(root)
 
     def chain(self) -> ChainEngine:
         if self._chain is None:

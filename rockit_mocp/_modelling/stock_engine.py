@@ -129,3 +129,8 @@ class StockEngine:
     @property
     def gist(self) -> MX:
         return self.stage(self._root).gist
+
+    @property
+    def variables(self) -> MX:
+        self.stage(self._root)
+        return self._twin.opti.x

@@ -76,14 +76,15 @@ def _inputs(source: Source, values: np.ndarray, arguments: MX, inputs: MX) -> tu
     slots, slot_factors = _selection(program.guess(symbol), symbol, values)
     guessed = np.flatnonzero(places < size)
     guessed = guessed[slots[places[guessed]] >= 0]
-    factors[guessed] *= slot_factors[places[guessed]]
-    places[guessed] = size + slots[places[guessed]]
+    entries = np.concatenate([np.arange(len(places)), guessed])
+    factors = np.concatenate([factors, factors[guessed] * slot_factors[places[guessed]]])
+    places = np.concatenate([places, size + slots[places[guessed]]])
 
     def written(target: MX, first: int) -> MX:
         inside = np.flatnonzero((places >= first) & (places < first + target.numel()))
         positions, chosen = np.unique(places[inside], return_index=True)
         if len(positions):
-            target[(positions - first).tolist()] = inputs[inside[chosen].tolist()] / ca.DM(factors[inside[chosen]])
+            target[(positions - first).tolist()] = inputs[entries[inside[chosen]].tolist()] / ca.DM(factors[inside[chosen]])
         return target
 
     given = written(MX(ca.DM(values)), size)

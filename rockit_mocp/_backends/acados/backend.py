@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,7 +17,9 @@ from ..._problem.status import Status
 from ..interface import Backend, Callback, Loop, Program, Result, Stepper
 from ..solving import solve
 from .build import Blueprint
+from .elastic import elastic
 from .options import AcadosOptions
+from .rescue import Rescue
 from .runtime import AcadosStepper, Library, Solver, packed
 from .strategy import Strategy
 
@@ -32,7 +36,7 @@ class AcadosBackend(Backend):
         self.strategy = Strategy(program, options)
         self._blueprints: dict[tuple[bool, bool], Blueprint] = {}
         self._libraries: dict[Blueprint, Library] = {}
-        self._solvers: dict[str, Solver] = {}
+        self._solver: Solver | None = None
 
     def blueprint(self, real_time: bool = False, exact: bool | None = None) -> Blueprint:
         variant = self.strategy.exact if exact is None else exact, real_time
@@ -56,10 +60,16 @@ class AcadosBackend(Backend):
         blocks = self.strategy.condensing(blueprint.phases, values, automatic=retry is None)
         return {**self.strategy.settings(blocks), **(retry or {})}
 
-    def variant_that_solves(self, values: np.ndarray) -> tuple[bool, dict[str, Any] | None]:
-        """Whether the Hessian is exact, and the retry; the first attempt's if none succeeds."""
-        solved = solve(self, values).status is Status.SUCCESS
-        return self._last_variant if solved else (self.strategy.exact, None)
+    def single_attempt(self, values: np.ndarray) -> tuple[dict[str, Any] | None, np.ndarray | None]:
+        """Safer settings, and a start other than the guess, if one call of acados needs them to solve the problem."""
+        found = solve(self, values)
+        if found.status is Status.SUCCESS and found.stats["attempts"] > 1:
+            guess = self.program.guess(values).full().ravel()
+            for start, retry in itertools.product((None, found.iterate), [None, *Rescue(self).retries()]):
+                solver = self.make(values, retry)
+                if solver.solve(values, guess if start is None else start, self.strategy.polish).status is Status.SUCCESS:
+                    return retry, start
+        return None, None
 
     def _facts(self, blueprint: Blueprint, blocks: list[int], retry: dict[str, Any]) -> dict[str, Any]:
         options, phases = {**blueprint.options, **retry}, blueprint.phases
@@ -81,31 +91,24 @@ class AcadosBackend(Backend):
         loosest = max(options.get(f"nlp_solver_tol_{kind}", 0) for kind in ("eq", "ineq"))
         return {**facts, "feasibility_tolerance": 10 * loosest} if loosest > 1e-6 else facts
 
-    def run(self, values: np.ndarray, start: np.ndarray, exact: bool, retry: dict[str, Any] | None = None) -> Result:
-        self._last_variant = exact, retry
-        variant = repr(self._last_variant)
-        if variant not in self._solvers:
-            self._solvers[variant] = self._make(Solver, self.blueprint(exact=exact), values, retry)
-        result = self._solvers[variant].solve(values, start, self.strategy.polish)
-        if self.options.print_time:
-            print(f"acados: {result.stats['iter_count']} iterations in {1e3 * result.stats['time_total']:.3f} ms")
-        return result
+    def make(self, values: np.ndarray, retry: dict[str, Any] | None, exact: bool | None = None) -> Solver:
+        return self._make(Solver, self.blueprint(exact=exact), values, retry)
+
+    @functools.cached_property
+    def elastic(self) -> AcadosBackend:
+        return AcadosBackend(elastic(self.program), self.options)
 
     def attempts(
         self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False
     ) -> Iterator[Result]:
         if callback:
             raise UnsupportedError('acados iterates in C, so it cannot call a callback. Remove it, or use "ipopt".')
-        strategy = self.strategy
-        first = self.run(values, start, strategy.exact)
-        yield first
-        if first.status is Status.ITERATION_LIMIT and self.options.mention("nlp_solver_max_iter"):
-            return
-        for retry in strategy.retries(strategy.exact):
-            yield self.run(values, start, strategy.exact, retry)
-        if strategy.may_change_hessian and not (strategy.exact or in_loop):
-            for retry in strategy.retries(True):
-                yield self.run(values, start, True, retry)
+        self._solver = self._solver or self.make(values, None)
+        first = self._solver.solve(values, start, self.strategy.polish)
+        for result in itertools.chain([first], Rescue(self).attempts(self._solver, first, start, not in_loop)):
+            if self.options.print_time:
+                print(f"acados: {result.stats['iter_count']} iterations in {1e3 * result.stats['time_total']:.3f} ms")
+            yield result
 
     def function(self, values: np.ndarray) -> ca.Function:
         blueprint = self.blueprint()

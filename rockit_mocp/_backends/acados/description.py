@@ -19,6 +19,7 @@ from .rows import is_soft
 from .toolchain.template import quietly
 from .translation import AcadosPhase, Part
 
+_PRICES = ("zl", "zu", "Zl", "Zu")
 _MATRICES = ("W", "Vx", "Vu", "C", "D")
 
 
@@ -115,6 +116,11 @@ def _describe_phase(
             if not exact:
                 setattr(model, "cost_expr_ext_cost_custom_hess" + part.suffix, stated(functions.gauss_newton(part)))
     description.parameter_values[index] = parameters
+    if phase.initial is None:
+        # acados_template checks the slack prices of a first node in every phase, though it uses those of one.
+        rows = phase.path.rows.by_kind()
+        for name in _PRICES:
+            setattr(description.cost[index], name + "_0", np.zeros(sum(map(is_soft, rows["bu"] + rows["g"]))))
 
 
 def _symbols(functions: PhaseFunctions) -> tuple[Any, Any, Any, Callable[[SX], Any]]:
@@ -172,6 +178,6 @@ def _describe_cost(cost: Any, part: Part, numbers: dict[str, np.ndarray]) -> Non
         for name, shape in shapes.items():
             if name + part.suffix != "Vu_e":
                 setattr(cost, name + part.suffix, numbers.get(name, np.zeros(shape)))
-    for name in ("zl", "zu", "Zl", "Zu"):
+    for name in _PRICES:
         if name in numbers or part.suffix == "_0":
             setattr(cost, name + part.suffix, numbers.get(name, np.zeros(0)))

@@ -96,11 +96,11 @@ class Solver:
     def values_changed(self) -> None:
         self._calls.mocp_values_changed(self._handle)
 
-    def solve(self, values: np.ndarray, start: np.ndarray, polish: bool) -> Result:
+    def solve(self, values: np.ndarray, start: np.ndarray, polish: bool, donor: Solver | None = None) -> Result:
         self.values[:] = values
         self.values_changed()
         start = np.ascontiguousarray(start, dtype=float)
-        code = self._calls.mocp_solve(self._handle, _address(start), int(polish))
+        code = self._calls.mocp_solve(self._handle, _address(start), donor and donor._handle, int(polish))
         result = self.result(self.status(code) or Status.STALLED)
         result.values, result.detail = values, _DETAILS.get(code, "")
         return result

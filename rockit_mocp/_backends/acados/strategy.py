@@ -1,7 +1,4 @@
-"""The choices that an acados user makes by hand: Hessian, globalization, condensing, and what to try after a failure.
-
-An option that the user gives is never overridden, by the first attempt or by a later one.
-"""
+"""What an acados user chooses by hand: Hessian, globalization and condensing. The user's own options win."""
 
 from __future__ import annotations
 
@@ -16,29 +13,7 @@ from .condensing import block_sizes
 from .options import UNRENDERED, AcadosOptions
 from .translation import AcadosPhase, gauss_newton_blockers, is_linear
 
-_FUNNEL, _MERIT = "FUNNEL_L1PEN_LINESEARCH", "MERIT_BACKTRACKING"
 _CONDENSING = ("qp_solver_cond_N", "qp_solver_cond_block_size")
-# Settings by their names in C, with the options that say the same.
-_OPTION_OF = {
-    "globalization": ("globalization",),
-    "regularize_method": ("regularize_method",),
-    "reg_epsilon": ("reg_epsilon", "regularize_method"),
-    "levenberg_marquardt": ("levenberg_marquardt", "with_adaptive_lev"),
-    "qp_ric_alg": ("qp_solver_ric_alg",),
-    "qp_iter_max": ("qp_solver_iter_max",),
-    "qp_mu0": ("qp_solver_mu0",),
-}
-_GAUSS_NEWTON_RETRIES: list[dict[str, Any]] = [
-    {"qp_iter_max": 200},
-    {"globalization": _FUNNEL, "levenberg_marquardt": 1e-6, "qp_iter_max": 200},
-    {"globalization": _MERIT, "levenberg_marquardt": 1e-3, "qp_iter_max": 200},
-]
-_EXACT_RETRIES: list[dict[str, Any]] = [
-    {"globalization": _FUNNEL, "regularize_method": "MIRROR", "qp_iter_max": 200},
-    {"globalization": _FUNNEL, "regularize_method": "CONVEXIFY", "qp_iter_max": 200},
-    {"globalization": "FIXED_STEP", "regularize_method": "MIRROR", "qp_iter_max": 200},
-    {"globalization": _MERIT, "regularize_method": "PROJECT", "levenberg_marquardt": 1e-2, "qp_iter_max": 200},
-]
 
 
 class Strategy:
@@ -71,7 +46,7 @@ class Strategy:
         if exact:
             chosen["regularize_method"] = "MIRROR"
             if not real_time and own.get("nlp_solver_type", "SQP") == "SQP":
-                chosen["globalization"] = _FUNNEL
+                chosen["globalization"] = "FUNNEL_L1PEN_LINESEARCH"
         if own.get("integrator_type") == "IRK" and not self._options.mention("sim_method_newton"):
             chosen |= {"sim_method_newton_iter": 30, "sim_method_newton_tol": 1e-11}
         chosen |= {name: value for name, value in own.items() if name not in _CONDENSING}
@@ -110,18 +85,3 @@ class Strategy:
         settings = {name: own[option] for option, name in UNRENDERED.items() if option in own}
         settings = {name: value if name.startswith("warm") else float(value) for name, value in settings.items()}
         return {**settings, "qp_cond_N": len(blocks) - 1, "qp_cond_block_size": blocks} if blocks else settings
-
-    def retries(self, exact: bool) -> list[dict[str, Any]]:
-        if self._options.own.get("nlp_solver_type", "SQP") != "SQP" or "HPIPM" not in self._options.own.get(
-            "qp_solver", "HPIPM"
-        ):
-            return []
-        allowed = [
-            {name: value for name, value in retry.items() if not self._options.mention(*_OPTION_OF[name])}
-            for retry in (_EXACT_RETRIES if exact else _GAUSS_NEWTON_RETRIES)
-        ]
-        return [retry for index, retry in enumerate(allowed) if retry not in allowed[:index]]
-
-    @property
-    def may_change_hessian(self) -> bool:
-        return not self._options.mention("hessian_approx", "nlp_solver_type") and not self.linear

@@ -27,7 +27,10 @@ _STATUSES = {
     "Invalid_Number_Detected": Status.NOT_A_NUMBER,
 }
 _FATROP_ITERATIONS = 1000
-_FATROP_RETRIES: list[dict[str, Any]] = [{"tol": 1e-6}, {"tol": 1e-6, "mu_init": 1e-3}, {"tol": 1e-6, "mu_init": 10.0}]
+_RETRIES: dict[str, list[dict[str, Any]]] = {
+    "fatrop": [{"tol": 1e-6}, {"tol": 1e-6, "mu_init": 1e-3}, {"tol": 1e-6, "mu_init": 10.0}],
+    "ipopt": [{"mu_strategy": "adaptive"}],
+}
 
 
 def status_of(stats: dict[str, Any], limit: int = _FATROP_ITERATIONS) -> Status:
@@ -81,9 +84,9 @@ class NlpBackend(Backend):
     ) -> Iterator[Result]:
         first = self.run(values, start, callback)
         yield first
-        if self.name == "fatrop" and first.status is Status.STALLED:
-            for retry in _FATROP_RETRIES:
-                if not any(word in name for name in self._options.own for word in ("tol", "mu_init")):
+        if first.status in (Status.STALLED, Status.INFEASIBLE) and not (callback or first.detail):
+            for retry in _RETRIES.get(self.name, ()):
+                if not any(name.startswith(tuple(retry)) for name in self._options.own):
                     yield self._retry(retry).run(values, start)
 
     def _retry(self, options: dict[str, Any]) -> NlpBackend:

@@ -43,14 +43,15 @@ def export_project(
         raise UnsupportedError("An exported project holds HPIPM as its only QP solver. Leave the option qp_solver out.")
     loop, entries = close_loop(source, x0, rti)
     source.program.check_values(values)
-    exact, retry = (backend.strategy.exact, None) if rti else backend.variant_that_solves(values)
-    blueprint = Blueprint(source.program, backend.strategy.options(exact, rti), Bundled())
+    retry, start = (None, None) if rti else backend.single_attempt(values)
+    blueprint = Blueprint(source.program, backend.strategy.options(backend.strategy.exact, rti), Bundled())
     shifter = Shift(source) if shift else None
     stored = StoredProblem(
         source,
         values,
         backend.settings(blueprint, values, retry),
         backend.strategy.polish,
+        start,
         loop,
         entries,
         shifter.matrix(shifter.times(values)) if shifter else None,

@@ -25,6 +25,8 @@ class StoredProblem:
     values: np.ndarray
     settings: Mapping[str, Any]
     polish: bool
+    start: np.ndarray | None
+    """The solution, if one call of acados does not find it from the guesses."""
     loop: Loop
     entries: np.ndarray
     shift: scipy.sparse.coo_matrix | None
@@ -55,7 +57,7 @@ class StoredProblem:
         program, gist = self.source.program, self.source.readback.gist
         iterate, values = ca.vertsplit(gist, [0, program.chain.size, gist.numel()])
         outputs = {
-            "guess": program.guess(values),
+            "guess": program.guess(values) if self.start is None else MX(ca.DM(self.start)),
             "objective": objective_of(program.chain, iterate, values),
             "excess": unseen_excess(program.chain, iterate, values),
             "step_excess": unseen_excess(

@@ -10,7 +10,7 @@ from typing import Any
 
 import rockit
 
-from ..._errors import ModelError
+from ..._errors import ModelError, UnsupportedError
 from .view import View, new_notes
 
 
@@ -47,6 +47,26 @@ class HookedStage(rockit.Stage):
         duplicate = memo[id(self)] = object.__new__(type(self))
         duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return duplicate
+
+
+class OptiStandIn:
+    """For programs that warm-start through `ocp._method.opti.x`, as one of rockit's own examples does."""
+
+    def __init__(self, root: Any) -> None:
+        self._root = weakref.ref(root)
+
+    @property
+    def x(self) -> Any:
+        root: Any = self._root()
+        return root._current.engine().variables
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise UnsupportedError(f"There is no Opti behind this Ocp, so it has no {name!r}. Use sample, value or stats.")
+
+    def __reduce__(self) -> Any:
+        return tuple, ()
 
 
 def method_owner() -> Any:

@@ -178,15 +178,22 @@ static void write_iterate(mocp_solver *s, const double *iterate)
     }
 }
 
-/* Forget everything of earlier solves, NaN included. */
-static void start_from(mocp_solver *s, const double *iterate)
+static void take(struct blasfeo_dvec *own, const struct blasfeo_dvec *given)
 {
-    ocp_nlp_out *out = s->capsule->nlp_out;
+    if (given) memmove(own->pa, given->pa, own->m * sizeof(double));
+    else memset(own->pa, 0, own->m * sizeof(double));
+}
+
+/* Forget everything of earlier solves, NaN included. Slacks and multipliers are the donor's, or zero. */
+static void start_from(mocp_solver *s, const double *iterate, const mocp_solver *donor)
+{
+    ocp_nlp_out *out = s->capsule->nlp_out, *given = donor ? donor->capsule->nlp_out : NULL;
     FOR_EACH_NODE(s, node) {
         const mocp_block *b = node->block;
-        memset(node->ux, 0, out->ux[node->stage].m * sizeof(double));
-        memset(out->lam[node->stage].pa, 0, out->lam[node->stage].m * sizeof(double));
-        if (node + 1 < s->end) memset(out->pi[node->stage].pa, 0, out->pi[node->stage].m * sizeof(double));
+        const int k = node->stage;
+        take(out->ux + k, given ? given->ux + k : NULL);
+        take(out->lam + k, given ? given->lam + k : NULL);
+        if (node + 1 < s->end) take(out->pi + k, given ? given->pi + k : NULL);
         if (!b->kernel) continue;
         const mocp_memory memory = mocp_memory_of(b->kernel, node->p);
         memset(memory.state, 0, (memory.factors - memory.state) * sizeof(double));
@@ -262,13 +269,13 @@ static void refine(mocp_solver *s)
     }
 }
 
-static int solve(mocp_solver *s, const double *start, int polish)
+static int solve(mocp_solver *s, const double *start, const mocp_solver *donor, int polish)
 {
     acados_timer timer;
     acados_tic(&timer);
     memset(s->stats, 0, sizeof s->stats);
     update_nodes(s);
-    start_from(s, start);
+    start_from(s, start, donor);
     int both_phases = 0;
     if (mocp_problem.real_time) set_option(s, "rti_phase", &both_phases);
     if (polish) set_tolerances(s, 1e-6, 1e-9);
@@ -280,7 +287,10 @@ static int solve(mocp_solver *s, const double *start, int polish)
     return code;
 }
 
-int mocp_solve(mocp_solver *s, const double *start, int polish) { RETURN_GUARDED(solve(s, start, polish)); }
+int mocp_solve(mocp_solver *s, const double *start, const mocp_solver *donor, int polish)
+{
+    RETURN_GUARDED(solve(s, start, donor, polish));
+}
 
 /* Works on a copy of the node's memory, so that reading a result never changes a later one. */
 static void lift(mocp_solver *s, const mocp_node *node, double *x)
@@ -310,7 +320,7 @@ void mocp_restart(mocp_solver *s, const double *start)
 {
     s->prepared = 0;
     s->progress = start ? STARTED : GUESS_NEEDED;
-    if (start) start_from(s, start);
+    if (start) start_from(s, start, NULL);
 }
 
 static void shift(mocp_solver *s)
@@ -331,7 +341,7 @@ static int prepare(mocp_solver *s)
         s->guess_arguments[0] = s->values;
         s->guess_results[0] = s->spare;
         mocp_problem.guess(s->guess_arguments, s->guess_results, s->guess_integers, s->guess_reals, 0);
-        start_from(s, s->spare);
+        start_from(s, s->spare, NULL);
         s->progress = GUESSED;
     } else if (s->progress == RUNNING) {
         if (s->loop.shift_entries) shift(s);

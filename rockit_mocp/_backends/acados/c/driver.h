@@ -62,8 +62,9 @@ MOCP_API double *mocp_values(mocp_solver *solver);
 MOCP_API void mocp_values_changed(mocp_solver *solver);
 MOCP_API const double *mocp_stats(const mocp_solver *solver);
 
-/* Solve once. With `polish`, a converged solution is refined past acados's tolerances while that helps. */
-MOCP_API int mocp_solve(mocp_solver *solver, const double *start, int polish);
+/* Solve once, from `start` and the multipliers of `donor`, which may be null.
+ * With `polish`, a converged solution is refined past acados's tolerances while that helps. */
+MOCP_API int mocp_solve(mocp_solver *solver, const double *start, const mocp_solver *donor, int polish);
 /* The last result with the integrators' unknowns, and the values it was solved for. Either may be null. */
 MOCP_API void mocp_read(mocp_solver *solver, double *iterate, double *values);
 

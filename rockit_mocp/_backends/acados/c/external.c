@@ -53,7 +53,7 @@ MOCP_API int mocp_external(const double **arguments, double **results, casadi_in
     if (solver) {
         memcpy(mocp_values(solver), arguments[0], mocp_problem.value_count * sizeof(double));
         mocp_values_changed(solver);
-        const int code = mocp_solve(solver, arguments[1], arguments[2] && *arguments[2]);
+        const int code = mocp_solve(solver, arguments[1], NULL, arguments[2] && *arguments[2]);
         mocp_read(solver, results[0], NULL);
         if (results[1]) *results[1] = code;
     }

@@ -111,7 +111,7 @@ void mpc_reset(mpc *c)
 static mpc_status iterate(mpc *c)
 {
     for (int iteration = 0; iteration < 1000; iteration++) {
-        const mpc_status status = (mpc_status) mocp_solve(c->solver, c->start, 0);
+        const mpc_status status = (mpc_status) mocp_solve(c->solver, c->start, NULL, 0);
         if (status) return status;
         mocp_read(c->solver, c->result, NULL);
         double change = 0;
@@ -128,7 +128,7 @@ mpc_status mpc_solve(mpc *c)
     mpc_reset(c);
     memcpy(c->result + STORED_ITERATE, mocp_values(c->solver), sizeof stored_values);
     evaluate(c, stored_guess, c->start);
-    const mpc_status status = STORED_REAL_TIME ? iterate(c) : (mpc_status) mocp_solve(c->solver, c->start, STORED_POLISH);
+    const mpc_status status = STORED_REAL_TIME ? iterate(c) : (mpc_status) mocp_solve(c->solver, c->start, NULL, STORED_POLISH);
     return status == MPC_SUCCESS && of_result(c, stored_excess, NULL) > 1e-6 ? MPC_VIOLATED : status;
 }
 

@@ -1,0 +1,51 @@
+"""A controller's step against hand-written acados, and against stock rockit."""
+
+import numpy as np
+from by_hand import HandWritten
+from measuring import best_times, check_costs, closed_loop, table
+from stock import Stock
+from workloads import WORKLOADS
+
+
+def _microseconds(*seconds):
+    return " / ".join(f"{1e6 * value:,.{int(value < 1e-5)}f}" for value in seconds)
+
+
+def against_hand_written(workloads=WORKLOADS, repeats=7):
+    steps, parts, ratios = [], [], []
+    for workload in workloads:
+        peers = {"ours": workload.controller(), "by hand": HandWritten(workload)}
+        loops = {name: closed_loop(workload, peer, peers["ours"]) for name, peer in peers.items()}
+        check_costs(workload, {name: cost for name, (_, cost) in loops.items()})
+        states = {name: visited for name, (visited, _) in loops.items()}
+        ours, theirs = best_times(peers, states, repeats).values()
+        latency = "-"
+        if workload.rti:
+            latency = _microseconds(*(times[:, 0].max() for times in best_times(peers, states, repeats, True).values()))
+        ratios.append(theirs[:, 0].mean() / ours[:, 0].mean())
+        walls = (_microseconds(statistic(ours[:, 0]), statistic(theirs[:, 0])) for statistic in (np.mean, np.max))
+        steps.append([workload.name, f"{ratios[-1]:.2f}", *walls, latency])
+        costs = " / ".join(f"{cost:.6g}" for _, cost in loops.values())
+        parts.append([workload.name, *(_microseconds(ours[:, i].mean(), theirs[:, i].mean()) for i in (1, 2, 3)), costs])
+    steps.append(["geometric mean", f"{np.exp(np.mean(np.log(ratios))):.2f}", "", "", ""])
+    table("Step in µs, ours / by hand", ["workload", "speed-up", "mean", "worst", "worst feedback"], steps)
+    table("Mean shares in µs, ours / by hand", ["workload", "Python", "linearization", "QP", "closed-loop cost"], parts)
+
+
+def against_stock_rockit(workloads=WORKLOADS, repeats=2):
+    rows = []
+    for workload in (workload for workload in workloads if workload.stock):
+        peers = {solver: workload.controller(solver) for solver in ("acados", "ipopt", "fatrop")}
+        peers["stock ipopt"] = Stock(workload, "ipopt")
+        try:
+            peers["stock fatrop"] = Stock(workload, "fatrop")
+        except RuntimeError:
+            print(f"{workload.name}: fatrop finds no stage structure in stock rockit's transcription")
+        loops = {name: closed_loop(workload, peer, peers["acados"]) for name, peer in peers.items()}
+        check_costs(workload, {name: cost for name, (_, cost) in loops.items()})
+        found = best_times(peers, {name: visited for name, (visited, _) in loops.items()}, repeats)
+        means = {name: 1e3 * times[:, 0].mean() for name, times in found.items()}
+        pairs = [f"{means[name]:.2f} / {means.get('stock ' + name, np.nan):.2f}" for name in ("ipopt", "fatrop")]
+        rows.append([workload.name, f"{means['acados']:.3f}", f"{means['stock ipopt'] / means['acados']:.0f}", *pairs])
+    header = ["workload", "acados", "speed-up over stock IPOPT", "IPOPT, ours / stock", "fatrop, ours / stock"]
+    table("Mean converged step in ms", header, rows)

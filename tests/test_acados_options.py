@@ -1,0 +1,76 @@
+"""No size and no option may crash the process, and none may change the optimum."""
+
+import numpy as np
+import pytest
+from models import python, tracking
+from random_problems import draw
+
+import rockit_mocp as rm
+from rockit_mocp._backends.acados.toolchain.installation import find_installation
+
+CHOICES = {
+    "qp_solver": ["PARTIAL_CONDENSING_HPIPM", "FULL_CONDENSING_HPIPM", "FULL_CONDENSING_DAQP", "FULL_CONDENSING_QPOASES"],
+    "qp_solver_cond_N": [0, 1, 2, 3, 50],
+    "qp_solver_cond_block_size": [[1, 0], [2, 1, 0], [1, 1, 1], []],
+    "nlp_solver_type": ["SQP", "DDP"],
+    "hessian_approx": ["EXACT", "GAUSS_NEWTON"],
+    "integrator_type": ["ERK", "IRK", "DISCRETE", "GNSF", "LIFTED_IRK"],
+    "regularize_method": ["NO_REGULARIZE", "MIRROR", "PROJECT", "PROJECT_REDUC_HESS", "CONVEXIFY"],
+    "globalization": ["FIXED_STEP", "MERIT_BACKTRACKING", "FUNNEL_L1PEN_LINESEARCH"],
+    "globalization_use_SOC": [0, 1],
+    "hpipm_mode": ["SPEED_ABS", "SPEED", "BALANCE", "ROBUST"],
+    "qp_solver_warm_start": [0, 1, 2],
+    "qp_solver_ric_alg": [0, 1],
+    "qp_solver_iter_max": [1, 3, 500],
+    "nlp_solver_max_iter": [0, 1, 1000],
+    "levenberg_marquardt": [0.0, 1e-3],
+    "store_iterates": [True],
+    "timeout_max_time": [1e-9, 10.0],
+    "tol": [1e-14, 1e-7],
+}
+
+
+def try_seed(seed):
+    """Whether it solved; any error is a typed one."""
+    rng = np.random.default_rng(seed)
+    names = rng.choice(list(CHOICES), size=rng.integers(1, 5), replace=False)
+    options = {str(name): CHOICES[name][rng.integers(len(CHOICES[name]))] for name in names}
+    print(seed, options, flush=True)
+    ocp, _ = draw(seed, rm)
+    ocp.solver("ipopt")
+    expected = ocp.solve().objective
+    try:
+        ocp.solver("acados", options)
+        objective = ocp.solve().objective
+    except (rm.ModelError, rm.UnsupportedError, rm.SolverError):
+        return False
+    assert objective == pytest.approx(expected, rel=1e-5, abs=1e-5)
+    return True
+
+
+@pytest.mark.parametrize("first", [0, 5, *(pytest.param(first, marks=pytest.mark.slow) for first in range(10, 150, 5))])
+def test_random_sizes_and_options(first):
+    output = python(f"from test_acados_options import try_seed; print(sum(map(try_seed, range({first}, {first} + 5))))")
+    assert first >= 10 or int(output.split()[-1]) >= 1
+
+
+def test_choices_are_visible_and_can_be_overridden():
+    ocp = tracking("acados").ocp
+    automatic = ocp.solve()
+    ocp.solver("acados", {"qp_solver_cond_N": 3})
+    chosen = ocp.solve()
+    assert chosen.stats["qp_solver_cond_block_size"] == [4, 3, 3, 0] != automatic.stats["qp_solver_cond_block_size"]
+    assert chosen.objective == pytest.approx(automatic.objective)
+
+
+@pytest.mark.parametrize("name", ["FULL_CONDENSING_HPIPM", "FULL_CONDENSING_DAQP", "FULL_CONDENSING_QPOASES"])
+def test_qp_solver_works_or_is_refused(name):
+    ocp = tracking("ipopt").ocp
+    expected = ocp.solve().objective
+    if name in find_installation().qp_solvers():
+        ocp.solver("acados", {"qp_solver": name})
+        sol = ocp.solve()
+        assert (sol.stats["qp_solver"], sol.objective) == (name, pytest.approx(expected, rel=1e-6))
+    else:
+        with pytest.raises(rm.UnsupportedError, match=f"built without {name}"):
+            ocp.solver("acados", {"qp_solver": name})

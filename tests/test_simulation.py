@@ -1,0 +1,84 @@
+import casadi as ca
+import numpy as np
+import pytest
+from models import point_mass, tracking
+
+import rockit_mocp as rm
+
+
+@pytest.fixture
+def problem():
+    problem = tracking("acados")
+    problem.controller = problem.ocp.controller(problem.x0)
+    return problem
+
+
+def exact_step(x, u, dt=0.2, gain=1):
+    return np.array([x[0] + dt * x[1] + gain * dt**2 / 2 * u[0], x[1] + gain * dt * u[0]])
+
+
+def test_model_as_plant(problem):
+    run = rm.simulate(problem.controller, [1, 0], 1)
+    assert (run.t.shape, run.x.shape, run.u.shape) == ((6,), (6, 2), (5, 1))
+    np.testing.assert_allclose(run.x[1:], [exact_step(x, u) for x, u in zip(run.x, run.u, strict=False)], atol=1e-8)
+    cost = 0
+    for x, u in zip(run.x, run.u, strict=False):
+        position = np.polynomial.Polynomial([x[0], x[1], u[0] / 2])
+        cost += (position**2 + 0.1 * position.deriv() ** 2 + 0.1 * u[0] ** 2).integ()(0.2)
+    assert run.cost == pytest.approx(cost, rel=1e-8)
+    assert len(run.timings["time_step"]) == 5 and "5 steps" in repr(run)
+    np.testing.assert_array_equal(rm.simulate(problem.controller, [1, 0], 1).x, run.x)
+
+
+def test_other_plants(problem):
+    weak = rm.Stage()
+    x, u, gain = weak.state(2), weak.control(), weak.parameter()
+    weak.set_der(x, ca.vertcat(x[1], gain * u))
+    weak.set_value(gain, 0.5)
+    by_stage = rm.simulate(problem.controller, [1, 0], 1, weak)
+    by_function = rm.simulate(problem.controller, [1, 0], 1, lambda t, x, u, dt: exact_step(x, u, dt, 0.5))
+    np.testing.assert_allclose(by_stage.x, by_function.x, atol=1e-6)
+    pushed = rm.simulate(problem.controller, [1, 0], 1, lambda t, x, u, predicted: predicted + [0, t])
+    np.testing.assert_allclose(pushed.x[3], exact_step(pushed.x[2], pushed.u[2]) + [0, 0.4], atol=1e-8)
+    figure = by_stage.plot(by_function, pushed)
+    assert [axis.get_ylabel() for axis in figure.axes] == ["x1_0", "x1_1", "u1"]
+    assert len(rm.pareto({"stage": by_stage, "pushed": pushed}).axes[0].lines) == 3
+    too_large = rm.Stage()
+    point_mass(too_large), point_mass(too_large)
+    for plant, message in ((too_large, "4 states"), (lambda x: x, "plant"), (lambda t, x, u: [1], "unusable")):
+        with pytest.raises(rm.ModelError, match=message):
+            rm.simulate(problem.controller, [1, 0], 1, plant)
+
+
+def test_failure_keeps_the_trajectory(problem):
+    with pytest.raises(rm.SolverError) as caught:
+        rm.simulate(problem.controller, [1, 0], 2, lambda t, x, u: exact_step(x, u) + [0, 50 * (t > 0.5)])
+    assert len(caught.value.run.u) == 4 and caught.value.run.x[-1, 1] > 40
+
+
+def one_state(dynamics, method):
+    ocp = rm.Ocp(T=1)
+    x, u, x0 = ocp.state(scale=4), ocp.control(scale=0.5), ocp.parameter()
+    dynamics(ocp, x, u)
+    ocp.add_objective(ocp.sum((u - 1) ** 2 + 3))
+    ocp.subject_to(ocp.at_t0(x) == x0)
+    ocp.method(method)
+    ocp.solver("fatrop")
+    return rm.simulate(ocp.controller(x0), 0, 1)
+
+
+def test_stiff_implicit_and_discrete_plants():
+    stiff = one_state(lambda ocp, x, u: ocp.set_der(x, 1e7 * (u * ocp.t - x)), rm.DirectCollocation(N=4))
+    np.testing.assert_allclose(stiff.x[:, 0], stiff.t, atol=1e-6)
+    implicit = one_state(lambda ocp, x, u: ocp.add_alg(2 * ocp.derivative(x) + x - u), rm.DirectCollocation(N=4))
+    np.testing.assert_allclose(implicit.x[:, 0], 1 - np.exp(-implicit.t / 2), atol=1e-7)
+    discrete = one_state(lambda ocp, x, u: ocp.set_next(x, 2 * x + u), rm.MultipleShooting(N=4))
+    np.testing.assert_allclose(discrete.x[:, 0], [0, 1, 3, 7, 15], atol=1e-6)
+    assert discrete.cost == pytest.approx(4 * 3)
+
+
+def test_progress_bar(problem, capsys):
+    rm.simulate(problem.controller, [1, 0], 1)
+    assert capsys.readouterr().err == ""
+    rm.simulate(problem.controller, [1, 0], 1, progress=True)
+    assert "%" in capsys.readouterr().err
