@@ -94,7 +94,11 @@ def table_1(name, grid, polynomial=None):
             bound(ocp, "bu", [0], [-40], [40])
             ocp.constraints.x0 = np.array(parametrizations.START)
         phases.append(ocp)
-    ocp.model.cost_y_expr_e, ocp.cost.cost_type_e, ocp.cost.yref_e = ca.vertcat(x, off_track), "NONLINEAR_LS", np.zeros(6)
+    ocp.model.cost_y_expr_e, ocp.cost.cost_type_e, ocp.cost.yref_e = (
+        ca.vertcat(x, off_track),
+        "NONLINEAR_LS",
+        np.zeros(6),
+    )
     ocp.cost.W_e = 2 * scipy.linalg.block_diag(rm.lqr(cart_pole()[0], Q, R, dt=0.02).P, 5e4, 5e4)
     choices = {"integrator_type": "IRK", "collocation_type": "GAUSS_RADAU_IIA", "cost_discretization": "INTEGRATOR"}
     ocp = joined(name, phases, counts, steps, **{option: [value] * len(counts) for option, value in choices.items()})
@@ -111,7 +115,11 @@ def swing_up(name, intervals, exact):
         linear_cost(ocp, Q, R, Q if index == len(counts) - 1 else None)
         if index:
             y = ca.SX.sym("y", 5)
-            ocp.cost.cost_type, ocp.model.cost_y_expr, ocp.model.cost_r_in_psi_expr = "CONVEX_OVER_NONLINEAR", ca.vertcat(x, u), y
+            ocp.cost.cost_type, ocp.model.cost_y_expr, ocp.model.cost_r_in_psi_expr = (
+                "CONVEX_OVER_NONLINEAR",
+                ca.vertcat(x, u),
+                y,
+            )
             ocp.model.cost_psi_expr = y.T @ ocp.cost.W @ y / 2 - 5 * (ca.log(12 - y[4]) + ca.log(12 + y[4]))
         else:
             bound(ocp, "bu", [0], [-12], [12])
@@ -135,7 +143,11 @@ def differential_drive(name, intervals, actuated):
     for suffix in ("", "_0"):
         setattr(near.model, "con_h_expr" + suffix, voltages * x[5:])
         setattr(near.constraints, "idxsh" + suffix, np.arange(2))
-        for holder, fields, value in ((near.constraints, "lh uh", 0.0), (near.cost, "zl zu", 1.0), (near.cost, "Zl Zu", 0.0)):
+        for holder, fields, value in (
+            (near.constraints, "lh uh", 0.0),
+            (near.cost, "zl zu", 1.0),
+            (near.cost, "Zl Zu", 0.0),
+        ):
             for field in fields.split():
                 setattr(holder, field + suffix, np.full(2, value))
 
@@ -179,7 +191,9 @@ class HandWritten:
             ocp.solver_options.nlp_solver_type = "SQP_RTI" if workload.rti else "SQP"
             ocp.solver_options.nlp_solver_max_iter = 400
             ocp.code_export_directory = workload.key
-            self._solver = template().AcadosOcpSolver(ocp, f"{workload.key}.json", build=build, generate=build, verbose=False)
+            self._solver = template().AcadosOcpSolver(
+                ocp, f"{workload.key}.json", build=build, generate=build, verbose=False
+            )
         self._workload, self._parameters, self._split = workload, parameters, False
         self.reset()
 

@@ -26,7 +26,9 @@ def against_hand_written(workloads=WORKLOADS, repeats=7):
         walls = (_microseconds(statistic(ours[:, 0]), statistic(theirs[:, 0])) for statistic in (np.mean, np.max))
         steps.append([workload.name, f"{ratios[-1]:.2f}", *walls, latency])
         costs = " / ".join(f"{cost:.6g}" for _, cost in loops.values())
-        parts.append([workload.name, *(_microseconds(ours[:, i].mean(), theirs[:, i].mean()) for i in (1, 2, 3)), costs])
+        parts.append(
+            [workload.name, *(_microseconds(ours[:, i].mean(), theirs[:, i].mean()) for i in (1, 2, 3)), costs]
+        )
     steps.append(["geometric mean", f"{np.exp(np.mean(np.log(ratios))):.2f}", "", "", ""])
     table("Step in µs, ours / by hand", ["workload", "speed-up", "mean", "worst", "worst feedback"], steps)
     table("Mean shares in µs, ours / by hand", ["workload", "Python", "linearization", "QP", "closed-loop cost"], parts)

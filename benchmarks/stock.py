@@ -44,7 +44,10 @@ def differential_drive(intervals, actuated):
     far.set_der(y, robot.body_rates(y, torques))
     tracking = y.T @ robot.Q[:5, :5] @ y
     far.add_objective(far.integral(tracking + 0.5 * ca.sumsqr(torques), grid="control") + far.at_tf(tracking))
-    for stage, body, u, limit, count in ((near, x, voltages, 10, actuated), (far, y, torques, 60, intervals - actuated)):
+    for stage, body, u, limit, count in (
+        (near, x, voltages, 10, actuated),
+        (far, y, torques, 60, intervals - actuated),
+    ):
         stage.subject_to(-limit <= (u <= limit), include_last=False)
         stage.subject_to([0, -0.5] <= (body[[2, 4]] <= [1, 0.5]), include_first=stage is far, include_last=False)
         stage.method(rockit.DirectCollocation(N=count, degree=3, scheme="legendre"))

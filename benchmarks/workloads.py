@@ -40,11 +40,16 @@ class Workload:
 def _table_1(name, **more):
     variant = {"grid": parametrizations.GRID_A, **parametrizations.TABLE[name][0]}
     builders = partial(parametrizations.problem, **variant), partial(by_hand.table_1, **variant)
-    return Workload(f"cart-pole {name}", *builders, parametrizations.START, 4, False, 2e-4, guess_is_measurement=False, **more)
+    return Workload(
+        f"cart-pole {name}", *builders, parametrizations.START, 4, False, 2e-4, guess_is_measurement=False, **more
+    )
 
 
 def _swing_up(intervals, exact):
-    builders = partial(tightening.problem, intervals, exact), partial(by_hand.swing_up, intervals=intervals, exact=exact)
+    builders = (
+        partial(tightening.problem, intervals, exact),
+        partial(by_hand.swing_up, intervals=intervals, exact=exact),
+    )
     return Workload(f"swing-up ({intervals}, {exact}) RTI", *builders, tightening.START, 5, True, 1e-3)
 
 
@@ -58,6 +63,12 @@ WORKLOADS = [
     _table_1("PW-CUBIC-2"),
     _swing_up(100, 100),
     _swing_up(100, 20),
-    *_both(Workload("robot (50, 10)", *_ROBOT, robot.START, 20, False, 1e-2, partial(stock.differential_drive, 50, 10))),
-    *_both(Workload("quadrotor", partial(quadrotor.problem, rm), by_hand.flight, quadrotor.START, 5, False, 1e-3, stock.flight)),
+    *_both(
+        Workload("robot (50, 10)", *_ROBOT, robot.START, 20, False, 1e-2, partial(stock.differential_drive, 50, 10))
+    ),
+    *_both(
+        Workload(
+            "quadrotor", partial(quadrotor.problem, rm), by_hand.flight, quadrotor.START, 5, False, 1e-3, stock.flight
+        )
+    ),
 ]

@@ -41,8 +41,12 @@ def _fill_stage(rng, api, stage):
         stage.set_der(x, rate)
     stage.method(_method(rng, api, intervals, discrete))
 
-    stage.add_objective(stage.integral(ca.sumsqr(u) + 0.1 * ca.sumsqr(x), grid="control"))
-    spans = [lambda cost: stage.integral(cost, grid="control"), stage.sum, stage.at_tf]
+    def left_sum(cost):
+        # Stock rockit's own left sum fails on a nonuniform grid.
+        return stage.integral(cost, grid="control") if api is rm else stage.sum(stage.DT_control * cost)
+
+    stage.add_objective(left_sum(ca.sumsqr(u) + 0.1 * ca.sumsqr(x)))
+    spans = [left_sum, stage.sum, stage.at_tf]
     spans += [] if discrete else [stage.integral, stage.integral]
     for _ in range(2):
         stage.add_objective(spans[rng.integers(len(spans))](cost_form(rng, x, u, scale, profile + 0.1 * stage.t)))

@@ -9,7 +9,12 @@ import rockit_mocp as rm
 from rockit_mocp._backends.acados.toolchain.installation import find_installation
 
 CHOICES = {
-    "qp_solver": ["PARTIAL_CONDENSING_HPIPM", "FULL_CONDENSING_HPIPM", "FULL_CONDENSING_DAQP", "FULL_CONDENSING_QPOASES"],
+    "qp_solver": [
+        "PARTIAL_CONDENSING_HPIPM",
+        "FULL_CONDENSING_HPIPM",
+        "FULL_CONDENSING_DAQP",
+        "FULL_CONDENSING_QPOASES",
+    ],
     "qp_solver_cond_N": [0, 1, 2, 3, 50],
     "qp_solver_cond_block_size": [[1, 0], [2, 1, 0], [1, 1, 1], []],
     "nlp_solver_type": ["SQP", "DDP"],

@@ -13,7 +13,11 @@ def test_agreement_leaves_the_ocp_as_it_was():
     before = ocp.solve()
     report = ocp.compare()
     assert report.ok
-    assert [(row.solver, row.verdict) for row in report] == [("ipopt", "reference"), ("acados", "agrees"), ("fatrop", "agrees")]
+    assert [(row.solver, row.verdict) for row in report] == [
+        ("ipopt", "reference"),
+        ("acados", "agrees"),
+        ("fatrop", "agrees"),
+    ]
     assert report["acados"].objective == pytest.approx(TUTORIAL_OBJECTIVE, abs=1e-6)
     assert report["acados"].state_difference < 1e-5 and report["acados"].violation < 1e-8
     assert "agree within 1e-05" in str(report) and "<table>" in report._repr_html_()
@@ -31,15 +35,15 @@ def test_a_failure_is_a_row():
 
 
 def test_another_local_optimum():
-    """The guess is in the shallower well; IPOPT's barrier pushes it over into the deeper one."""
+    """The guess is in the shallower well; IPOPT is told to push it away from the bound, into the deeper one."""
     ocp = rm.Ocp(T=1)
     x, u = ocp.state(), ocp.control()
     ocp.set_der(x, u)
-    ocp.add_objective(ocp.integral(u**2) + ocp.at_tf(0.01 * ((x**2 - 1) ** 2 - 0.2 * x)))
-    ocp.subject_to(-1.2 <= (x <= 5))
+    ocp.add_objective(ocp.integral(u**2) + ocp.at_tf(0.01 * ((x**2 - 1) ** 2 + 0.2 * (x - 1) ** 2)))
+    ocp.subject_to(-1.01 <= (x <= 5))
     ocp.set_initial(x, -1)
     ocp.method(rm.MultipleShooting(N=2))
-    report = ocp.compare(["acados"])
+    report = ocp.compare({"acados": {}, "ipopt": {"bound_push": 2.0, "bound_frac": 0.4}})
     assert report["acados"].verdict == "another local optimum" and not report.ok
     assert report["acados"].objective > report["ipopt"].objective + 1e-3
 

@@ -37,7 +37,9 @@ def test_steps_follow_parameters(loop):
     assert all(stats[f"time_{part}"] > 0 for part in ("feedback", "linearization", "qp"))
 
 
-@pytest.mark.parametrize("bad", [np.array([np.nan, 0]), np.array([np.inf, 0]), [1, 2, 3], 1.0, "x", None, np.eye(2)])
+@pytest.mark.parametrize(
+    "bad", [np.array([np.nan, 0]), np.array([np.inf, 0]), np.array([-1e12, 0]), [1, 2, 3], 1.0, "x", None, np.eye(2)]
+)
 def test_bad_measurement_changes_nothing(bad):
     problem = tracking("acados")
     disturbed, clean = (problem.ocp.controller(problem.x0, rti=True, shift=True) for _ in range(2))
@@ -50,7 +52,7 @@ def test_bad_measurement_changes_nothing(bad):
     np.testing.assert_array_equal(disturbed.step([0.3, -0.2]), clean.step([0.3, -0.2]))
 
 
-@pytest.mark.parametrize("hopeless", [[2.9, 9], [1e200, 1e200]])
+@pytest.mark.parametrize("hopeless", [[2.9, 9], [9e9, 9e9]])
 def test_recovery_and_reset(loop, hopeless):
     first = loop.controller.step([0.3, 0])
     with pytest.raises(rm.SolverError):
@@ -79,7 +81,9 @@ def test_misuse():
     problem = tracking("ipopt")
     with pytest.raises(rm.UnsupportedError, match="acados"):
         problem.ocp.controller(problem.x0, rti=True)
-    for wrong in ([1, 0], problem.x, problem.ocp.parameter(2)):
+    unused = problem.ocp.parameter(2)
+    problem.ocp.set_value(unused, 0)
+    for wrong in ([1, 0], problem.x, unused):
         with pytest.raises(rm.ModelError, match="x0 must be"):
             problem.ocp.controller(wrong)
 

@@ -73,7 +73,9 @@ def test_default_builds(tmp_path, target):
     if target == "generic":
         assert run(folder, "make", "-j2", "run") == f"objective {TUTORIAL_OBJECTIVE}\n"
     else:
-        subprocess.run("cmake -B build && cmake --build build -j2", shell=True, cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            "cmake -B build && cmake --build build -j2", shell=True, cwd=folder, check=True, capture_output=True
+        )
         assert run(folder, "build/mpc_main") == f"objective {TUTORIAL_OBJECTIVE}\n"
 
 

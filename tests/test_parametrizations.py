@@ -132,7 +132,9 @@ SQUASHES = {
 }
 
 
-@pytest.mark.parametrize(("kind", "solver"), [*((kind, "ipopt") for kind in SQUASHES), ("asymmetric", "acados"), ("asymmetric", "fatrop")])
+@pytest.mark.parametrize(
+    ("kind", "solver"), [*((kind, "ipopt") for kind in SQUASHES), ("asymmetric", "acados"), ("asymmetric", "fatrop")]
+)
 def test_squashed_rollout(kind, solver):
     bounds, squash, barrier = SQUASHES[kind]
     ocp, _, _, regulator = rollout(bounds, bounds="squash", barrier=barrier)
@@ -162,7 +164,7 @@ def tightened_by_hand(api, tau):
         ocp.set_initial(u, 50)
         ocp.set_initial(x, [0, -4])
     else:
-        ocp.add_objective(ocp.integral(-weight * (ca.log(u + 1) + ca.log(2 - u) + ca.log(0.5 - x[1] ** 2)), grid="control"))
+        ocp.add_objective(ocp.sum(-ocp.DT_control * weight * (ca.log(u + 1) + ca.log(2 - u) + ca.log(0.5 - x[1] ** 2))))
         ocp.subject_to(ocp.at_tf(x[1] ** 2) <= 0.5)
     return ocp
 
@@ -173,7 +175,10 @@ def test_progressive_tightening_is_the_barrier_problem(solver):
     ocp.solver(solver)
     sol = ocp.solve()
     assert sol.objective == pytest.approx(solve_stock(tightened_by_hand(rockit, tau))[0], rel=1e-6)
-    assert solver != "acados" or (sol.stats["hessian"], sol.stats["qp_solver_cond_block_size"]) == ("gauss-newton", [8, 0])
+    assert solver != "acados" or (sol.stats["hessian"], sol.stats["qp_solver_cond_block_size"]) == (
+        "gauss-newton",
+        [8, 0],
+    )
 
 
 def pushed(weight):
@@ -213,7 +218,9 @@ def test_soft_constraints(solver):
     ocp.subject_to(u <= 1, l1=l1, l2=2, include_last=False, scale=5)
     ocp.subject_to(ocp.at_tf(x) == 0, l1=0.1, l2=0.3)
     ocp.solver(solver)
-    expected = scipy.optimize.minimize_scalar(lambda u: (u - 2) ** 2 + 0.5 * (u - 1) + 2 * (u - 1) ** 2 + 0.1 * u + 0.3 * u**2)
+    expected = scipy.optimize.minimize_scalar(
+        lambda u: (u - 2) ** 2 + 0.5 * (u - 1) + 2 * (u - 1) ** 2 + 0.1 * u + 0.3 * u**2
+    )
     assert ocp.solve().objective == pytest.approx(expected.fun, rel=1e-6)
     ocp.set_value(l1, 10)
     assert ocp.solve().objective == pytest.approx(1 + 0.1 + 0.3, rel=1e-6)

@@ -298,7 +298,9 @@ def scenario_tree(api):
 
 
 def cvodes(api):
-    ocp, x, _ = regulator(api, api.MultipleShooting(N=4, intg="cvodes", intg_options={"abstol": 1e-12, "reltol": 1e-12}))
+    ocp, x, _ = regulator(
+        api, api.MultipleShooting(N=4, intg="cvodes", intg_options={"abstol": 1e-12, "reltol": 1e-12})
+    )
     return ocp, [(ocp, x)]
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import rockit
 from models import tracking
+from test_bad_input import single_integrator
 from test_parametrizations import pushed
 from test_rockit_syntax import everywhere, free_times
 from test_tutorial import split_in_two
@@ -16,7 +17,9 @@ def mpc_loop(problem):
     ocp = problem.ocp
     states, controls = ocp.sample(problem.x, grid="control")[1], ocp.sample(problem.u, grid="control-")[1]
     step = ocp.to_function(
-        "mpc", [ocp.value(problem.x0), problem.reference, states, controls], [states, controls, ocp.value(ocp.objective)]
+        "mpc",
+        [ocp.value(problem.x0), problem.reference, states, controls],
+        [states, controls, ocp.value(ocp.objective)],
     )
     model, x, guess, history = ocp.discrete_system(), [1, 0], [0, 0], []
     for reference in np.linspace(0, 1, 6):
@@ -74,3 +77,13 @@ def test_guess_of_a_free_time_and_no_chain_form():
     ocp.solver("ipopt")
     (found,) = ocp.to_function("f", [], [ocp.sample(x, grid="control")[1]]).call([])
     np.testing.assert_allclose(found.full().ravel(), ocp.solve().sample(x)[1], atol=1e-8)
+
+
+def test_nan_then_usable(solver):
+    ocp, _, u = single_integrator(lambda ocp, x, u: ocp.sum((ca.sqrt(u - 1) - 2) ** 2))
+    ocp.solver(solver)
+    controls = ocp.sample(u, "control-")[1]
+    function = ocp.to_function("f", [controls], [controls])
+    with pytest.raises(RuntimeError):
+        function(0)
+    np.testing.assert_allclose(function(3), 5, atol=1e-5)

@@ -27,7 +27,7 @@ Compiler.run = None
 @pytest.fixture
 def own_cache(tmp_path):
     """With an awkward name, and acados already in it."""
-    folder = tmp_path / "it's a \"cache\" $(x) [1]"
+    folder = tmp_path / 'it\'s a "cache" $(x) [1]'
     built = bundled.build(find_compiler())
     shutil.copytree(built, folder / "acados" / built.name)
     return folder
@@ -79,14 +79,16 @@ def test_a_changed_constant_runs_new_code():
 
 @pytest.mark.slow
 def test_acados_builds_in_an_awkward_folder_after_a_kill(tmp_path):
-    folder = tmp_path / "it's a \"cache\""
+    folder = tmp_path / 'it\'s a "cache"'
     killed = python(SOLVE.format(""), wait=False, ROCKIT_MOCP_CACHE=folder, ACADOS_SOURCE_DIR="")
     while not list(folder.glob("acados/*.partial-*/objects/*.o")):
         assert killed.poll() is None
         time.sleep(0.1)
     os.killpg(killed.pid, signal.SIGKILL)
     killed.communicate()
-    for racer in [python(SOLVE.format(""), wait=False, ROCKIT_MOCP_CACHE=folder, ACADOS_SOURCE_DIR="") for _ in range(2)]:
+    for racer in [
+        python(SOLVE.format(""), wait=False, ROCKIT_MOCP_CACHE=folder, ACADOS_SOURCE_DIR="") for _ in range(2)
+    ]:
         assert float(finished(racer)) == pytest.approx(TUTORIAL_OBJECTIVE, abs=1e-6)
 
 
@@ -154,7 +156,9 @@ def test_solvers_live_together(order):
 def test_description_edited_by_hand(tmp_path):
     from tutorial import tutorial
 
-    output = python(f"import runpy; runpy.run_path({str(ROOT / 'examples/acados_by_hand.py')!r}, run_name='__main__')", cwd=tmp_path)
+    output = python(
+        f"import runpy; runpy.run_path({str(ROOT / 'examples/acados_by_hand.py')!r}, run_name='__main__')", cwd=tmp_path
+    )
     ocp, _ = tutorial()
     fine = next(ocp.iter_stages())
     fine.subject_to(fine.u >= -20)

@@ -89,6 +89,8 @@ class Stepper(Protocol):
     def result(self, status: Status) -> Result: ...
 
 
+LARGEST_MEASUREMENT = 1e10
+"""acados takes a bound of this size for infinite."""
 TIMINGS = ("iterations", "time_preparation", "time_feedback", "time_linearization", "time_qp")
 
 

@@ -58,9 +58,7 @@ def _best_attempt(
         tried.append(verified(backend.program, result, measured))
         if tried[-1][0].status in (Status.SUCCESS, Status.TIME_LIMIT):
             break
-    result, assessment = (
-        min(tried, key=_badness)
-    )
+    result, assessment = min(tried, key=_badness)
     for total in ("iter_count", "time_total"):
         result.stats[total] = sum(attempt.stats[total] for attempt, _ in tried)
     result.stats["attempts"] = len(tried)

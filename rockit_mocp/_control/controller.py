@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from casadi import MX
 
-from .._backends.interface import TIMINGS, Backend, Result
+from .._backends.interface import LARGEST_MEASUREMENT, TIMINGS, Backend, Result
 from .._backends.solving import solve
 from .._errors import ModelError
 from .._problem.model import CLOCK_SLOT, Role
@@ -110,8 +110,8 @@ class Controller:
             raise ModelError(
                 f"The measurement has the shape {measurement.shape}, where x0 has {self._shape[0]} entries."
             )
-        if not np.isfinite(measurement).all():
-            raise ModelError(f"The measurement {measurement.ravel()} is not finite. Give a number for every entry.")
+        if not (np.abs(measurement) < LARGEST_MEASUREMENT).all():
+            raise ModelError(f"The measurement {measurement.ravel()} is infinite or past {LARGEST_MEASUREMENT:g}.")
         return measurement.ravel(order="F")
 
     def _take_changes(self, measurement: np.ndarray | None = None) -> None:

@@ -37,7 +37,7 @@ class Declaring(HookedStage):
         """A state, as in rockit. Plots, errors and exported C use its `name`."""
         default = f"q{len(self.qstates) + 1}" if quad else f"x{len(self.states) + 1}"
         symbol = statements.new_symbol(name, default, n_rows, n_cols)
-        return self.register_state(symbol, quad=quad, scale=_scale(scale, symbol), meta=meta or origin.here())
+        return self._declared(self.register_state(symbol, quad=quad, scale=_scale(scale, symbol)), meta)
 
     def control(
         self,
@@ -56,14 +56,14 @@ class Declaring(HookedStage):
             self.set_der(symbol, self.control(n_rows, n_cols, order - 1, scale, domain, meta, name=name and name + "'"))
             return symbol
         symbol = statements.new_symbol(name, f"u{len(self.controls) + 1}", n_rows, n_cols)
-        return self.register_control(symbol, scale=_scale(scale, symbol), domain=domain, meta=meta or origin.here())
+        return self._declared(self.register_control(symbol, scale=_scale(scale, symbol), domain=domain), meta)
 
     def algebraic(
         self, n_rows: int = 1, n_cols: int = 1, scale: Any = 1, meta: Any = None, *, name: str | None = None
     ) -> MX:
         """An algebraic variable, as in rockit. It needs `DirectCollocation`."""
         symbol = statements.new_symbol(name, f"z{len(self.algebraics) + 1}", n_rows, n_cols)
-        return self.register_algebraic(symbol, scale=_scale(scale, symbol), meta=meta or origin.here())
+        return self._declared(self.register_algebraic(symbol, scale=_scale(scale, symbol)), meta)
 
     def variable(
         self,
@@ -80,8 +80,8 @@ class Declaring(HookedStage):
     ) -> MX:
         """A decision variable, as in rockit: one for the horizon, or with `grid="control"` one an interval."""
         symbol = statements.new_symbol(name, f"v{sum(map(len, self.variables.values())) + 1}", n_rows, n_cols)
-        return self.register_variable(
-            symbol, grid, order, _scale(scale, symbol), include_last, domain, meta or origin.here()
+        return self._declared(
+            self.register_variable(symbol, grid, order, _scale(scale, symbol), include_last, domain), meta
         )
 
     def parameter(
@@ -98,7 +98,11 @@ class Declaring(HookedStage):
     ) -> MX:
         """A parameter, as in rockit. Changing its value compiles nothing."""
         symbol = statements.new_symbol(name, f"p{sum(map(len, self.parameters.values())) + 1}", n_rows, n_cols)
-        return self.register_parameter(symbol, grid, order, _scale(scale, symbol), include_last, meta or origin.here())
+        return self._declared(self.register_parameter(symbol, grid, order, _scale(scale, symbol), include_last), meta)
+
+    def _declared(self, symbol: MX, meta: Any) -> MX:
+        View(self).set_origin(symbol, meta or origin.here())
+        return symbol
 
     def _holders(self, holds: Callable[[View], bool]) -> list[View]:
         """This stage and those inside it that hold a symbol, or else the nearest one around it."""

@@ -18,7 +18,7 @@ def here() -> dict[str, Any]:
     while frame.f_back and _is_library(frame.f_code.co_filename):
         frame = frame.f_back
     code = frame.f_code
-    return {"stacktrace": [{"file": os.path.abspath(code.co_filename), "line": frame.f_lineno, "name": code.co_name}]}
+    return {"stacktrace": [{"file": os.path.basename(code.co_filename), "line": frame.f_lineno, "name": code.co_name}]}
 
 
 def _is_library(file: str) -> bool:

@@ -20,7 +20,7 @@ from .._problem.symbolic import key, leaves, reads
 from . import limits
 from .internals.view import View
 from .scope import Scope, checked_scale
-from .values import Entry, ValueTable
+from .values import Entry, ValueTable, label_of
 
 _SHORTEST = 1e-300
 
@@ -53,7 +53,8 @@ def scheme_of(view: View, name: str) -> tuple[int, schemes.Scheme]:
         raise ModelError(f"{where}: the integrator {method.intg!r} has no option {unknown.pop()!r}. Leave it out.")
     if view.stage.algebraics:
         raise ModelError(
-            f"{where} has algebraic variables, which {method.intg!r} cannot integrate. Use DirectCollocation."
+            f"{where} has the algebraic variable {label_of(view.stage.algebraics[0], view)}, which {method.intg!r} "
+            "cannot integrate. Use DirectCollocation."
         )
     return intervals, schemes.explicit(method.intg, steps)
 

@@ -8,7 +8,7 @@ from casadi import SX
 
 from .chain import Chain
 from .model import Data
-from .symbolic import stack
+from .symbolic import bound, stack
 
 
 def first_control(chain: Chain) -> tuple[SX, SX, Data]:
@@ -34,9 +34,12 @@ class Readout:
     def __init__(self, chain: Chain) -> None:
         control, length, self._data = first_control(chain)
         self._step = chain.blocks[0].step
-        self._function = ca.Function("readout", [self._step.variables, self._data.symbols], [control, length])
+        inputs, output = stack([self._step.variables, self._data.symbols]), stack([control, length])
+        self._input, self._output = np.zeros(inputs.numel()), np.zeros(output.numel())
+        self._buffer, self._run = bound(ca.Function("readout", [inputs], [output]), [self._input], [self._output])
 
     def __call__(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
         """The first control, and for how long it holds."""
-        control, length = self._function(iterate[: self._step.size], values[self._data.slots[:, 0]])
-        return control.full().ravel(), float(length)
+        self._input[:] = np.concatenate([iterate[: self._step.size], values[self._data.slots[:, 0]]])
+        self._run()
+        return self._output[:-1].copy(), float(self._output[-1])

@@ -93,7 +93,7 @@ def divided(row: Row, divisor: float) -> Row:
     if divisor == 1:
         return row
     size = abs(divisor)
-    lower, upper = (_infinite_if_huge(bound) / divisor for bound in (row.lower, row.upper))
+    lower, upper = ((bound if row.equality else _infinite_if_huge(bound)) / divisor for bound in (row.lower, row.upper))
     if divisor < 0:
         lower, upper = upper, lower
     return replace(

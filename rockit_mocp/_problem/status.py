@@ -13,7 +13,7 @@ class Status(enum.Enum):
     TIME_LIMIT = "it reached the time limit. Raise the limit, or give a better guess with set_initial"
     INFEASIBLE = (
         "it found no point that meets the constraints, so the problem looks infeasible. "
-        "Check the bounds and the initial state, or soften a constraint with l1= or l2="
+        "Check the bounds and the initial state, soften a constraint with l1= or l2=, or give a better guess"
     )
     DIVERGED = "the iterates grew without bound, so the problem looks unbounded. Add bounds or a cost on every control"
     NOT_A_NUMBER = (

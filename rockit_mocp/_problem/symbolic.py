@@ -146,3 +146,12 @@ def gather(vector: Any, indices: np.ndarray) -> Any:
     if not indices.size:
         return type(vector)(rows, columns)
     return ca.reshape(vector.nz[indices.ravel(order="F").tolist()], rows, columns)
+
+
+def bound(function: ca.Function, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> tuple[Any, Any]:
+    """A buffer, which must be kept, and a call that evaluates `function` from and into these flat arrays."""
+    buffer, run = function.buffer()
+    for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
+        for index, array in enumerate(arrays):
+            setter(index, memoryview(array))
+    return buffer, run

@@ -84,7 +84,9 @@ def _inputs(source: Source, values: np.ndarray, arguments: MX, inputs: MX) -> tu
         inside = np.flatnonzero((places >= first) & (places < first + target.numel()))
         positions, chosen = np.unique(places[inside], return_index=True)
         if len(positions):
-            target[(positions - first).tolist()] = inputs[entries[inside[chosen]].tolist()] / ca.DM(factors[inside[chosen]])
+            target[(positions - first).tolist()] = inputs[entries[inside[chosen]].tolist()] / ca.DM(
+                factors[inside[chosen]]
+            )
         return target
 
     given = written(MX(ca.DM(values)), size)
@@ -95,18 +97,21 @@ def _checked_solve(backend: Backend, values: np.ndarray, raises: bool) -> ca.Fun
     program = backend.program
     given, start = MX.sym("values", program.value_count), MX.sym("start", program.chain.size)
     iterate, failed = backend.function(values)(given, start)
-    excess = unseen_excess(program.chain, iterate, given)
+    accepted = ca.logic_and(
+        failed + ca.mmax(given != given) == 0, unseen_excess(program.chain, iterate, given) <= FEASIBILITY_TOLERANCE
+    )
     barriers = any(row.role is Role.BARRIER for block in program.chain.blocks for row in block.rows)
     if backend.name != "acados" and not barriers:
         # Free of Python, so that it can be saved or turned into C like rockit's.
-        if raises and not excess.is_constant():
-            complaint = "The problem is infeasible: its parameter values break a constraint that no variable can change"
-            iterate = iterate.attachAssert(excess <= FEASIBILITY_TOLERANCE, complaint)
+        if raises:
+            complaint = (
+                "No solution: the result is NaN, or the parameters break a constraint that no variable can change"
+            )
+            iterate = iterate.attachAssert(accepted, complaint)
         return ca.Function("solve", [given, start], [iterate])
     _FULL_SOLVES.append(_FullSolve(backend, raises))
     found = MX.sym("found", program.chain.size)
     branches = (ca.Function("branch", [given, start, found], [own]) for own in (found, _FULL_SOLVES[-1](given, start)))
-    accepted = ca.logic_and(failed == 0, excess <= FEASIBILITY_TOLERANCE)
     return ca.Function(
         "solve", [given, start], [ca.Function.if_else("checked", *branches)(accepted, given, start, iterate)]
     )

@@ -67,7 +67,10 @@ class AcadosBackend(Backend):
             guess = self.program.guess(values).full().ravel()
             for start, retry in itertools.product((None, found.iterate), [None, *Rescue(self).retries()]):
                 solver = self.make(values, retry)
-                if solver.solve(values, guess if start is None else start, self.strategy.polish).status is Status.SUCCESS:
+                if (
+                    solver.solve(values, guess if start is None else start, self.strategy.polish).status
+                    is Status.SUCCESS
+                ):
                     return retry, start
         return None, None
 

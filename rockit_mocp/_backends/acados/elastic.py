@@ -29,7 +29,9 @@ def elastic(program: Program) -> Program:
 def _softened(block: Block, price: Data, is_first: bool) -> Block:
     step = block.step
     # Bounds on what is freely chosen here can always be met, and they often keep the model defined.
-    free = {key(symbol): index for index, symbol in enumerate(scalars(stack([step.u, step.x if is_first else SX(0, 1)])))}
+    free = {
+        key(symbol): index for index, symbol in enumerate(scalars(stack([step.u, step.x if is_first else SX(0, 1)])))
+    }
 
     def softened(row: Row) -> Row:
         if row.role is not Role.HARD or row.settled or as_bound(row, free, keys(step.variables)):

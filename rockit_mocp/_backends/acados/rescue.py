@@ -108,10 +108,17 @@ class Rescue:
             newton = backend.make(result.values, settings, exact=True)
             yield newton.solve(result.values, result.iterate, self._strategy.polish, solver)
 
-    def _elastic(self, values: np.ndarray, start: np.ndarray, settings: dict[str, Any], legs: list[_Leg]) -> Iterator[Result]:
+    def _elastic(
+        self, values: np.ndarray, start: np.ndarray, settings: dict[str, Any], legs: list[_Leg]
+    ) -> Iterator[Result]:
         backend, solver = self._backend.elastic, None
         for leg in [*legs, *(_Leg(price, 0, 0, 100) for price in _PRICES)]:
-            own = {**settings, "levenberg_marquardt": float(leg.proximity), "max_iter": min(self._limit, leg.iterations)}
+            own = {
+                **settings,
+                "levenberg_marquardt": float(leg.proximity),
+                "max_iter": min(self._limit, leg.iterations),
+            }
+            own |= {"qp_mu0": leg.price} if self._allows("qp_mu0") else {}
             priced, donor = np.append(values, leg.price), solver
             solver = backend.make(priced, own | _barrier_settings(leg.barrier), exact=True)
             result = solver.solve(priced, start, self._strategy.polish and not leg.barrier, donor)

@@ -99,8 +99,8 @@ class Part:
         """By the names of acados's setters, as expressions of the block's data."""
         numbers = {}
         for kind, rows in self.rows.by_kind().items():
-            numbers["l" + kind] = ca.fmax(stack(row.lower for row in rows), -ACADOS_INFINITY)
-            numbers["u" + kind] = ca.fmin(stack(row.upper for row in rows), ACADOS_INFINITY)
+            numbers["l" + kind] = stack(row.lower if row.equality else row.lower.fmax(-ACADOS_INFINITY) for row in rows)
+            numbers["u" + kind] = stack(row.upper if row.equality else row.upper.fmin(ACADOS_INFINITY) for row in rows)
         linear = stack(row.value for row in self.rows.linear)
         numbers["C"], numbers["D"] = (ca.jacobian(linear, part) for part in (self.block.step.x, self.block.step.u))
         return {name: value for name, value in numbers.items() if value.numel()}

@@ -12,7 +12,9 @@ from casadi import MX
 
 from ..._errors import ModelError, UnsupportedError
 from ..._problem.status import Status
+from ..._problem.symbolic import bound
 from ..interface import Backend, Callback, Loop, Program, Result, Stepper
+from .guard import NOT_FINITE, guarded
 from .options import NlpOptions
 from .stepper import NlpStepper
 from .transcription import Transcription, transcribe
@@ -60,22 +62,25 @@ class NlpBackend(Backend):
         if self.name == "fatrop":
             options.update(transcription.structure)
         try:
-            return ca.nlpsol("solver", self.name, transcription.nlp, options)
+            solver = ca.nlpsol("solver", self.name, transcription.nlp, options)
+            if self.name == "fatrop":
+                solver = ca.nlpsol("solver", self.name, transcription.nlp, {**options, "cache": guarded(solver)})
+            return solver
         except RuntimeError as error:
             raise ModelError(
                 f"{self.name} refuses the problem or its options: {str(error).splitlines()[-1]}"
             ) from error
 
     @functools.cached_property
-    def _solver(self) -> ca.Function:
-        return self._nlpsol()
+    def _solver(self) -> _Call:
+        return _Call(self._on_chain(self._nlpsol()))
 
-    def _observed_solver(self, callback: Callback) -> ca.Function:
+    def _observed_solver(self, callback: Callback) -> _Call:
         if self.name == "fatrop":
             raise UnsupportedError('fatrop does not report its iterates, so it cannot call a callback. Use "ipopt".')
         if self._observer is None:
             self._observer = _Observer(self._transcription)
-            self._observed = self._nlpsol(iteration_callback=self._observer)
+            self._observed = _Call(self._on_chain(self._nlpsol(iteration_callback=self._observer)))
         self._observer.watch(callback)
         return self._observed
 
@@ -95,20 +100,14 @@ class NlpBackend(Backend):
         return self._retries[repr(options)]
 
     def run(self, values: np.ndarray, start: np.ndarray, callback: Callback | None = None) -> Result:
-        transcription = self._transcription
-        solver = self._observed_solver(callback) if callback else self._solver
-        guess = np.zeros(transcription.nlp["x"].numel())
-        guess[transcription.iterate] = start
-        p = ca.DM(values)
-        lbx, ubx, lbg, ubg = transcription.bounds(p)
+        call = self._observed_solver(callback) if callback else self._solver
         try:
-            found = solver(x0=guess, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"].full().ravel()
+            iterate, is_finite, reported = call(values, start)
         except RuntimeError as error:
-            stats: dict[str, Any] = {"solver": self.name}
-            return Result(start, values, Status.STALLED, stats, str(error).splitlines()[-1])
+            return Result(start, values, Status.STALLED, {"solver": self.name}, str(error).splitlines()[-1])
         if self._observer and self._observer.error:
             raise self._observer.error
-        stats = {**solver.stats(), "solver": self.name, "hessian": "exact"}
+        stats = {**reported, "solver": self.name, "hessian": "exact"}
         stats["time_total"] = stats.get("t_wall_total", 0.0)
         own = self._options.own
         if loosened := [
@@ -116,24 +115,41 @@ class NlpBackend(Backend):
         ]:
             stats["feasibility_tolerance"] = 100 * max(loosened)
         status = status_of(stats, own.get("max_iter", _FATROP_ITERATIONS))
-        return Result(found[transcription.iterate], values, status, stats)
+        return Result(iterate, values, status if is_finite else Status.NOT_A_NUMBER, stats)
 
     def function(self, values: np.ndarray) -> ca.Function:
+        # nlpsol has no output for failure, so it raises instead.
+        return self._on_chain(self._nlpsol(error_on_fail=self._options.general.get("error_on_fail", True)))
+
+    def _on_chain(self, solver: ca.Function) -> ca.Function:
         transcription, program = self._transcription, self.program
         given, start = MX.sym("values", program.value_count), MX.sym("start", program.chain.size)
         guess = MX.zeros(transcription.nlp["x"].numel())
         guess[transcription.iterate.tolist()] = start
         lbx, ubx, lbg, ubg = transcription.bounds(given)
-        # nlpsol has no output for failure, so it raises instead.
-        solver = self._nlpsol(error_on_fail=self._options.general.get("error_on_fail", True))
-        found = solver(x0=guess, p=given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)["x"]
-        return ca.Function("solve", [given, start], [found[transcription.iterate.tolist()], MX(0)])
+        found = solver(x0=guess, p=given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        failed = ca.logic_not(ca.norm_1(ca.vertcat(found["f"], found["g"], found["x"])) < NOT_FINITE)
+        return ca.Function("solve", [given, start], [found["x"][transcription.iterate.tolist()], failed])
 
     def stepper(self, loop: Loop, values: np.ndarray) -> Stepper:
         if loop.real_time:
             raise UnsupportedError(f'rti=True needs "acados"; {self.name} always iterates to convergence.')
         _ = self._solver
         return NlpStepper(self.program, self.run, loop, values)
+
+
+class _Call:
+    """A solve on arrays of its own, which saves converting them in every call."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._inputs = [np.zeros(function.nnz_in(index)) for index in range(2)]
+        self._outputs = [np.zeros(function.nnz_out(index)) for index in range(2)]
+        self._buffer, self._run = bound(function, self._inputs, self._outputs)
+
+    def __call__(self, values: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool, dict[str, Any]]:
+        self._inputs[0][:], self._inputs[1][:] = values, start
+        self._run()
+        return self._outputs[0].copy(), not self._outputs[1][0], self._buffer.stats()
 
 
 class _Observer(ca.Callback):

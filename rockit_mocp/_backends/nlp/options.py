@@ -13,7 +13,10 @@ import numpy as np
 from ..._errors import ModelError, suggestion
 
 # At its own 1e-8, rounding in fatrop's Riccati recursion often stalls it just short of a solution.
-_DEFAULTS: dict[str, dict[str, Any]] = {"ipopt": {"print_level": 0, "sb": "yes"}, "fatrop": {"print_level": 0, "tol": 1e-7}}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "ipopt": {"print_level": 0, "sb": "yes"},
+    "fatrop": {"print_level": 0, "tol": 1e-7},
+}
 _STRUCTURE = ("structure_detection", "N", "nx", "nu", "ng", "equality", "discrete", "iteration_callback")
 _FUNCTION_OPTIONS = ("print_time", "record_time", "error_on_fail", "verbose", "jit", "jit_options", "compiler", "debug")
 _COMMON = ("max_iter", "tol", "tolerance", "print_level", "mu_init", "constr_viol_tol", "linear_solver", "max_cpu_time")

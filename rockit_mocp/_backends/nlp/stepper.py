@@ -12,7 +12,7 @@ import scipy.sparse
 from ..._problem.model import CLOCK_SLOT
 from ..._problem.readout import Readout
 from ..._problem.status import Status
-from ..interface import Loop, Program, Result
+from ..interface import LARGEST_MEASUREMENT, Loop, Program, Result
 
 _CODES: list[Status | None] = [*Status, None]
 _USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
@@ -34,7 +34,7 @@ class NlpStepper:
         self._timings = np.zeros(5)
 
     def _feedback(self) -> int:
-        if not np.isfinite(self.measurement).all():
+        if not (np.abs(self.measurement) < LARGEST_MEASUREMENT).all():
             return _CODES.index(None)
         began = time.perf_counter()
         self.values[self._loop.measurement_slots] = self.measurement

@@ -68,7 +68,8 @@ class StoredProblem:
         return [ca.Function(f"stored_{name}", [gist], [ca.densify(output)]) for name, output in outputs.items()]
 
     def header(self, functions: list[ca.Function]) -> str:
-        program, loop, shift = self.source.program, self.loop, self.shift or scipy.sparse.coo_matrix((1, 1))
+        program, loop = self.source.program, self.loop
+        shift = scipy.sparse.coo_matrix((1, 1)) if self.shift is None else self.shift
         sizes = {
             "ITERATE": program.chain.size,
             "VALUES": program.value_count,

@@ -111,6 +111,9 @@ class View:
     def origin(self, symbol: MX) -> str:
         return line_of(self.stage._meta[symbol])
 
+    def set_origin(self, symbol: MX, meta: dict[str, Any]) -> None:
+        self.stage._meta[symbol] = meta
+
     def scale(self, symbol: MX) -> Any:
         return self.stage._scale[symbol]
 

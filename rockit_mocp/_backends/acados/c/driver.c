@@ -377,7 +377,7 @@ static int feedback(mocp_solver *s)
     const mocp_loop *loop = &s->loop;
     int moved = 0;
     for (int i = 0; i < loop->measurement_size; i++)
-        if (!isfinite(loop->measurement[i])) return MOCP_BAD_INPUT;
+        if (!(fabs(loop->measurement[i]) < MOCP_LARGEST_MEASUREMENT)) return MOCP_BAD_INPUT;
     for (int i = 0; i < loop->measurement_size; i++) {
         moved |= s->values[loop->measurement_slots[i]] != loop->measurement[i];
         s->values[loop->measurement_slots[i]] = loop->measurement[i];

@@ -8,6 +8,9 @@
 #define MOCP_API
 #endif
 
+/* acados takes a bound of this size for infinite. */
+#define MOCP_LARGEST_MEASUREMENT 1e10
+
 enum {
     MOCP_SOLVED,
     MOCP_ITERATION_LIMIT,
