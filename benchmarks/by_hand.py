@@ -29,7 +29,7 @@ def template():
 
 def cart_pole_rates(x, force):
     model, state, control = cart_pole()
-    return ca.Function("rates", [state, control], [model.sys_dae()["ode"]]).expand()(x, force)
+    return ca.Function("rates", [state, control], [model.der(state)]).expand()(x, force)
 
 
 def phase(name, x, u, rates=None):

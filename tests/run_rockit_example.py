@@ -2,7 +2,6 @@
 
 import builtins
 import json
-import os
 import sys
 import warnings
 from pathlib import Path
@@ -15,12 +14,8 @@ import rockit_mocp as rm
 EXAMPLES = Path(rockit.__file__).parent / "examples"
 
 
-class Enough(BaseException):
-    pass
-
-
-def run(name, solver, whole):
-    """`solver` is "stock" for the program as it is. Unless `whole`, it ends after its first solve."""
+def run(name, solver):
+    """`solver` is "stock" for the program as it is."""
     file, report = EXAMPLES / f"{name}.py", {}
     kind = rockit.Ocp if solver == "stock" else rm.Ocp
     solve, choose, to_function = kind.solve, kind.solver, kind.to_function
@@ -29,8 +24,6 @@ def run(name, solver, whole):
         sol = solve(ocp)
         if not report:
             report.update(_stock_report(sol) if solver == "stock" else _own_report(ocp, sol, solver))
-        if not whole:
-            raise Enough
         return sol
 
     def watched_to_function(ocp, *arguments):
@@ -51,12 +44,8 @@ def run(name, solver, whole):
     warnings.simplefilter("ignore")
     try:
         exec(compile(file.read_text(), str(file), "exec"), {"__name__": "__main__", "__file__": str(file)})
-    except Enough:
-        pass
     except Exception as error:
         report["error"] = f"{type(error).__name__}: {error}"
-        if os.environ.get("TRACE"):
-            raise
     print("\nREPORT", json.dumps(report))
 
 

@@ -79,3 +79,30 @@ def test_qp_solver_works_or_is_refused(name):
     else:
         with pytest.raises(rm.UnsupportedError, match=f"built without {name}"):
             ocp.solver("acados", {"qp_solver": name})
+
+
+@pytest.mark.parametrize("rti", [False, True])
+def test_qp_shortcuts_change_no_result(rti):
+    """The bounds, one of them soft, turn active and inactive several times."""
+    problem, runs = tracking("acados"), []
+    problem.ocp.subject_to(problem.x[1] >= -0.7, l1=0.3, l2=1)
+    for options in ({}, {"hpipm_mode": "BALANCE"}):
+        problem.ocp.solver("acados", {"qp_tol": 1e-9, **options})
+        controller, iterations = problem.ocp.controller(problem.x0, rti=rti), []
+
+        def kick(t, x, u, predicted, controller=controller, iterations=iterations):
+            iterations.append(controller.stats["qp_iter"])
+            return predicted + [{10: 1.5, 25: -2}.get(len(iterations), 0), 0]
+
+        runs.append(rm.simulate(controller, [0.2, 0], 8, kick))
+        assert controller.stats["qp_shortcuts"] == (0 in iterations) == (not options)
+    assert np.abs(runs[0].u).max() == pytest.approx(2)
+    np.testing.assert_allclose(runs[0].u, runs[1].u, atol=1e-6)
+
+
+def test_an_unfinished_qp_is_no_success():
+    problem = tracking("acados")
+    problem.ocp.solver("acados", {"qp_solver_iter_max": 2})
+    controller = problem.ocp.controller(problem.x0, rti=True)
+    controller.step([1, 0])
+    assert controller.status is rm.Status.ITERATION_LIMIT

@@ -24,7 +24,6 @@ from .loop import close_loop
 from .shift import Shift
 
 _USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
-_FLOAT = np.dtype(float)
 
 
 class Controller:
@@ -52,7 +51,7 @@ class Controller:
             self._check(values, measured=True)
         self._stepper = backend.stepper(self._loop, values)
         self._measurement, self._control = self._stepper.measurement, self._stepper.control
-        self._feedback = self._stepper.feedback
+        self._inbox, self._feedback = self._measurement.data, self._stepper.feedback
         self._shift, self._times = Shift(source) if shift else None, [np.zeros(0)]
         self._has_barrier = any(row.role is Role.BARRIER for block in source.program.chain.blocks for row in block.rows)
         self._always_careful = (
@@ -77,9 +76,13 @@ class Controller:
             ModelError: If `x` has the wrong size or is not finite. Nothing has changed then.
             SolverError: If there is no solution. The next step starts afresh.
         """
-        if self._careful or type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
+        if self._careful or type(x) is not np.ndarray:
             return self._careful_step(x)
-        self._measurement[:] = x
+        try:
+            # A memoryview takes only doubles of its own shape, and is far cheaper than any check in NumPy.
+            self._inbox[:] = x
+        except (ValueError, TypeError, NotImplementedError):
+            return self._careful_step(x)
         code = self._feedback()
         return self._unusual(code) if code else self._control.copy()
 

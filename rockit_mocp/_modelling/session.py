@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import ModelError, NoChainForm
+from .._errors import ModelError, NoChainForm, UnsupportedError
 from .chain_engine import ChainEngine
 from .internals.hooks import OptiStandIn
 from .internals.view import View
@@ -47,7 +47,7 @@ class Session:
             return self.chain()
         except NoChainForm as obstacle:
             if solver and solver[0] == "acados":
-                raise NoChainForm(f'{obstacle} Or solve it as it is with "ipopt"; acados cannot.') from None
+                raise UnsupportedError(f'{obstacle} Or solve it as it is with "ipopt"; acados cannot.') from None
             stock = self.stock(solver)
             stock.refuse_own_syntax(str(obstacle))
             return stock

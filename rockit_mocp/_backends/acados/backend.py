@@ -54,11 +54,12 @@ class AcadosBackend(Backend):
     ) -> Instance:
         settings = self.settings(blueprint, values, retry)
         facts = self._facts(blueprint, settings.get("qp_cond_block_size", []), retry or {})
+        facts["qp_shortcuts"] = "qp_shortcuts" in settings
         return kind(self._library(blueprint), self.program, settings, facts)
 
     def settings(self, blueprint: Blueprint, values: np.ndarray, retry: dict[str, Any] | None = None) -> dict[str, Any]:
         blocks = self.strategy.condensing(blueprint.phases, values, automatic=retry is None)
-        return {**self.strategy.settings(blocks), **(retry or {})}
+        return {**self.strategy.settings(blocks), **(self.strategy.fast_settings() if retry is None else retry)}
 
     def single_attempt(self, values: np.ndarray) -> tuple[dict[str, Any] | None, np.ndarray | None]:
         """Safer settings, and a start other than the guess, if one call of acados needs them to solve the problem."""

@@ -2,7 +2,7 @@
 
 An interior-point iteration pays a fixed price for every stage, and arithmetic that grows with the cube of its size.
 Condensing trades the first for the second. The prices below are in floating-point operations, so only their ratios
-matter; docs/performance.md says how well the choice holds.
+matter.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ..._problem.model import Kind
 from ..._problem.symbolic import stack
 from .translation import AcadosPhase
 
-_STAGE_PRICE = 9000
+_STAGE_PRICE = 12_000
 _ROW_PRICE = 150
 _EXPECTED_ITERATIONS = 6
 _LONGEST_BLOCK = 25

@@ -20,7 +20,7 @@ from .translation import Part
 _COMPANIONS = ("_work", "_n_in", "_n_out", "_sparsity_in", "_sparsity_out")
 _POINTERS = "const double *x, const double *u, const double *weights, const double *p, double *first, double *second"
 _CASADI_ARGUMENTS = "const double **arg, double **res, int *iw, double *w"
-_DRIVER_FILES = ("driver.c", "driver.h", "creation.h", "newton.h", "tables.h", "versions.h")
+_DRIVER_FILES = ("driver.c", "driver.h", "creation.h", "newton.h", "shortcuts.h", "tables.h", "versions.h")
 _OPERATIONS_PER_FILE = 3000
 
 

@@ -85,3 +85,12 @@ class Strategy:
         settings = {name: own[option] for option, name in UNRENDERED.items() if option in own}
         settings = {name: value if name.startswith("warm") else float(value) for name, value in settings.items()}
         return {**settings, "qp_cond_N": len(blocks) - 1, "qp_cond_block_size": blocks} if blocks else settings
+
+    def fast_settings(self) -> dict[str, Any]:
+        """For the first attempt only. Naming a QP solver or its mode gives that solver as acados runs it."""
+        own = self._options.own
+        if own.get("nlp_solver_type") == "DDP" or any(
+            name in own for name in ("qp_solver", "hpipm_mode", "qp_solver_warm_start")
+        ):
+            return {}
+        return {"qp_shortcuts": "yes"}

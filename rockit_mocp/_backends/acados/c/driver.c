@@ -4,6 +4,7 @@
 
 #include "acados/utils/timing.h"
 #include "creation.h"
+#include "shortcuts.h"
 #include "tables.h"
 #include "versions.h"
 
@@ -39,6 +40,7 @@ struct mocp_solver {
     double **guess_results, *guess_reals;
     int *guess_integers;
     mocp_loop loop;
+    mocp_shortcut shortcut;
     int created, verbose, progress, changed, changed_since_result, prepared;
     double preparation_time, stats[MOCP_STATS];
 };
@@ -86,6 +88,7 @@ static int create(mocp_solver *s)
     s->created = s->changed = 1;
     s->verbose = mocp_options(s->capsule)->print_level > 0;
     ocp_nlp_get(s->capsule->nlp_solver, "nlp_mem", &s->memory);
+    if (pending_text("qp_shortcuts") && !install_shortcut(&s->shortcut, s->capsule)) return MOCP_ABORTED;
     mocp_node *node = s->nodes;
     double *numbers = s->all_numbers;
     int position = 0;
@@ -119,7 +122,7 @@ void mocp_free(mocp_solver *s)
     if (s->created) chain_acados_free(s->capsule);
     void *owned[] = {s->capsule, s->nodes, s->all_numbers, s->values, s->solved_values, s->result, s->spare, s->data,
                      s->numbers, s->p, s->zeros, (void *) s->guess_arguments, s->guess_results, s->guess_integers,
-                     s->guess_reals, s};
+                     s->guess_reals, s->shortcut.masks, s};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
 }
 
@@ -199,6 +202,7 @@ static void start_from(mocp_solver *s, const double *iterate, const mocp_solver 
         memset(memory.state, 0, (memory.factors - memory.state) * sizeof(double));
         for (int i = 0; i < b->kernel->nw; i++) memory.w[i] = iterate[node->position + b->nx + b->nu + b->kept[i]];
     }
+    s->shortcut.expected = 0;
     mocp_reset_acados(s->capsule, s->zeros);
     write_iterate(s, iterate);
 }
@@ -234,6 +238,7 @@ static int verdict(mocp_solver *s, int status)
 /* Calls acados, and adds what it spent to `stats`. */
 static int run(mocp_solver *s, double *stats)
 {
+    running_shortcut = &s->shortcut;
     const int status = chain_acados_solve(s->capsule);
     stats[MOCP_ITERATIONS] += mocp_problem.real_time ? 0 : s->memory->iter;
     stats[MOCP_TIME_LINEARIZATION] += s->memory->nlp_timings->time_lin;
@@ -242,7 +247,11 @@ static int run(mocp_solver *s, double *stats)
     int qp_iterations;
     ocp_nlp_get(s->capsule->nlp_solver, "qp_iter", &qp_iterations);
     stats[MOCP_QP_ITERATIONS] = qp_iterations;
-    return status;
+    if (!mocp_problem.real_time || status != ACADOS_SUCCESS) return status;
+    /* A real-time iteration would pass off an unfinished QP as solved. */
+    int qp_status;
+    ocp_nlp_get(s->capsule->nlp_solver, "qp_status", &qp_status);
+    return qp_status == ACADOS_MAXITER ? ACADOS_MAXITER : status;
 }
 
 static void set_tolerances(mocp_solver *s, double tolerance, double qp_complementarity)

@@ -1,0 +1,95 @@
+"""How time and memory grow with the problem, and whether anything leaks."""
+
+import gc
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+from measuring import table
+
+import rockit_mocp as rm
+
+
+def resident_megabytes():
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
+def pendulum(phases, intervals):
+    ocp, model = rm.Ocp(), rm.Stage()
+    x, u, x0 = model.state(2), model.control(), ocp.parameter(2)
+    model.set_der(x, ca.vertcat(x[1], u - ca.sin(x[0])))
+    model.add_objective(model.integral(ca.sumsqr(x) + u**2))
+    model.subject_to(-0.3 <= (u <= 0.3))
+    model.method(rm.MultipleShooting(N=intervals))
+    stages = [ocp.phase(model, T=5 / phases) for _ in range(phases)]
+    for before, after in zip(stages, stages[1:], strict=False):
+        ocp.transition(before, after).set_next(x, 0.999 * x)
+    ocp.subject_to(stages[0].at_t0(x) == x0)
+    ocp.set_value(x0, [1, 0])
+    ocp.solver("acados")
+    return ocp, x0
+
+
+def _best(action, repeats):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def _measure(phases, intervals):
+    pendulum(2, 2)[0].solve()
+    before = resident_megabytes()
+    ocp, _ = pendulum(phases, intervals)
+    ocp.solve()
+    memory = resident_megabytes() - before
+    print(json.dumps([_best(lambda: pendulum(phases, intervals)[0].to_acados(), 2), _best(ocp.solve, 10), memory]))
+
+
+def growth():
+    def measured(size):
+        command = [sys.executable, __file__, *map(str, size)]
+        # The first run compiles, which would count towards the memory.
+        runs = [subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2)]
+        return np.array(json.loads(runs[-1].stdout))
+
+    rows = []
+    for name, sizes in (("N from 100 to 1,000", [(1, 100), (1, 1000)]), ("5 to 50 phases", [(5, 10), (50, 10)])):
+        small, large = map(measured, sizes)
+        rows.append([name, *(f"{a:.3g} → {b:.3g} ({b / a:.1f}×)" for a, b in zip(small, large, strict=True))])
+    table("Ten times the size", ["change", "translation, s", "solve, s", "added memory, MB"], rows)
+
+
+def leaks():
+    ocp, x0 = pendulum(1, 10)
+    controller, x = ocp.controller(x0, rti=True, shift=True), np.array([1.0, 0])
+
+    def new_problem():
+        problem, parameter = pendulum(1, 10)
+        problem.controller(parameter).step(x)
+
+    rows = []
+    for name, action, count in (
+        ("steps", lambda: controller.step(x), 100_000),
+        ("problems with a solver", new_problem, 1000),
+    ):
+        _best(action, count // 10)
+        memory, handles = resident_megabytes(), len(os.listdir("/proc/self/fd"))
+        for _ in range(count):
+            action()
+        rows.append(
+            [f"{count:,} {name}", f"{resident_megabytes() - memory:.1f}", len(os.listdir("/proc/self/fd")) - handles]
+        )
+    table("Leaks, after a warm-up of a tenth", ["what", "added memory, MB", "added file handles"], rows)
+
+
+if __name__ == "__main__":
+    _measure(*map(int, sys.argv[1:]))

@@ -1,0 +1,29 @@
+"""`make bench`, or `make bench PARTS="speed stock"` for some of it. Prints Markdown tables."""
+
+import os
+import sys
+import tempfile
+
+from growth import growth, leaks
+from monte_carlo import monte_carlo
+from speed import against_hand_written, against_stock_rockit
+from startup import acados_build, first_steps
+
+PARTS = {
+    "speed": against_hand_written,
+    "stock": against_stock_rockit,
+    "startup": first_steps,
+    "build": acados_build,
+    "growth": growth,
+    "leaks": leaks,
+    "sweep": monte_carlo,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        raise SystemExit(f"There is no part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}.")
+    # acados_template builds in the working folder.
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for part in sys.argv[1:] or PARTS:
+            PARTS[part]()

@@ -1,0 +1,47 @@
+"""The programs in the installed rockit, with the import swapped, against their own results."""
+
+import json
+
+import pytest
+from models import python
+from run_rockit_example import EXAMPLES
+
+NAMES = sorted(file.stem for file in EXAMPLES.glob("*.py"))
+QUICK = ("hello_world", "bounce", "car_example", "dae", "bang_bang")
+NO_CHAIN_FORM = (
+    "bang_bang",
+    "motion_planning_hyperplane",
+    "robust_optimal_control",
+    "robust_optimal_control_recurse",
+    "swing",
+)
+# docs/compatibility.md says why.
+NO_CONVERGENCE = {"acados": ("motion_planning_freegrid", "timeopt_pathfollowing"), "fatrop": ()}
+
+
+def report(name, solver, folder):
+    output = python(f"from run_rockit_example import run; run({name!r}, {solver!r})", cwd=folder)
+    return json.loads(output.rpartition("REPORT")[2])
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in NAMES]
+)
+def test_example(name, tmp_path):
+    stock = report(name, "stock", tmp_path)
+    for solver in ("ipopt", "acados", "fatrop"):
+        if solver == "fatrop" and name in NO_CHAIN_FORM:
+            continue
+        own = report(name, solver, tmp_path)
+        print("RESULT", name, solver, stock, own)
+        if solver == "acados" and name in NO_CHAIN_FORM:
+            assert own["error"].startswith("UnsupportedError") and f"{name}.py:" in own["error"]
+        elif name in NO_CONVERGENCE.get(solver, ()):
+            assert own["error"].startswith("SolverError")
+        else:
+            # Some programs fail in their own plotting code, or lack a data file.
+            assert own.get("error") == stock.get("error")
+            if "objective" in stock:
+                assert own["solver"] == solver
+                same = own["objective"] == pytest.approx(stock["objective"], rel=1e-5, abs=1e-5)
+                assert same or own.get("verdict") == "another local optimum"
