@@ -87,3 +87,13 @@ def test_nan_then_usable(solver):
     with pytest.raises(RuntimeError):
         function(0)
     np.testing.assert_allclose(function(3), 5, atol=1e-5)
+
+
+def test_each_function_keeps_its_options():
+    ocp, _, u = single_integrator(lambda ocp, x, u: ocp.sum((u**3 - 8) ** 2))
+    ocp.set_initial(u, 30)
+    functions = []
+    for limit in (1, 100):
+        ocp.solver("acados", {"nlp_solver_max_iter": limit, "error_on_fail": False})
+        functions.append(ocp.to_function("f", [], [ocp.value(ocp.at_t0(u))]))
+    assert [float(function.call([])[0]) for function in functions] == pytest.approx([30 - (30**3 - 8) / 2700, 2])

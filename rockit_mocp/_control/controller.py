@@ -49,9 +49,10 @@ class Controller:
         self._checks_measurement = not self._check.slots.isdisjoint(self._loop.measurement_slots.tolist())
         if not self._checks_measurement:
             self._check(values, measured=True)
-        self._stepper = backend.stepper(self._loop, values)
+        self._stepper, self._expected_state = backend.stepper(self._loop, values), values[self._loop.measurement_slots]
         self._measurement, self._control = self._stepper.measurement, self._stepper.control
-        self._inbox, self._feedback = self._measurement.data, self._stepper.feedback
+        self._inbox: Any = self._measurement.data
+        self._feedback = self._stepper.feedback
         self._shift, self._times = Shift(source) if shift else None, [np.zeros(0)]
         self._has_barrier = any(row.role is Role.BARRIER for block in source.program.chain.blocks for row in block.rows)
         self._always_careful = (
@@ -194,14 +195,14 @@ class Controller:
     def reset(self) -> None:
         """Forget all earlier steps and set the time back to the start. Parameters keep their values."""
         self._stepper.values[CLOCK_SLOT] = 0.0
+        # `prepare` linearizes the first step at the state that the Ocp expects.
+        self._stepper.values[self._loop.measurement_slots] = self._expected_state
         self._stepper.values_changed()
         self._stepper.restart()
         self._last, self._stepped, self._careful = None, False, True
 
     def _start_over(self, values: np.ndarray) -> None:
-        self._grid_moved |= not np.array_equal(
-            *(own[sorted(self._time_slots - {CLOCK_SLOT})] for own in (values, self._stepper.values))
-        )
+        self._grid_moved = True
         self._stepper.values[:] = values
         self.reset()
 

@@ -133,7 +133,7 @@ class Plant:
         self, x: np.ndarray, u: np.ndarray, length: float, values: np.ndarray, result: Any
     ) -> tuple[np.ndarray, float]:
         """The next state and the cost on the way. `result()` is the controller's plan, read only if it is needed."""
-        p = [[0.0, length / self._steps], u, values[self._data.slots[:, 0]]]
+        p: list[Any] = [[0.0, length / self._steps], u, values[self._data.slots[:, 0]]]
         if self._other:
             p.append(self._other.values(values)[self._other_data.slots[:, 0]])
         if self._plan:

@@ -13,7 +13,7 @@ from .._problem.status import Status
 from .._solution.plot import LINE_STYLES, distinct, literal, stacked_axes
 from .._solution.tables import Table, Tabular
 
-_STATISTICS = {"max": np.max, "mean": np.mean, "median": np.median}
+_STATISTICS: dict[str, Any] = {"max": np.max, "mean": np.mean, "median": np.median}
 _MARKERS = "osD^vP*X"
 
 
@@ -60,7 +60,7 @@ class Run(Tabular):
         return figure
 
     def _table(self) -> Table:
-        title = f"Closed loop{' ' + self.name if self.name else ''}: {len(self.u)} steps to t = {self.t[-1]:g}, cost {self.cost:.7g}"
+        title = f"{self.name or 'Closed loop'}: {len(self.u)} steps to t = {self.t[-1]:g}, cost {self.cost:.7g}"
         rows = [
             [name.removeprefix("time_"), *(f"{1e3 * statistic(times):.3f}" for statistic in (np.mean, np.max))]
             for name, times in self.timings.items()
@@ -116,7 +116,10 @@ def pareto(runs: Mapping[str, Run] | Iterable[Run], reference: Run | float | Non
     for order, name in enumerate(named):
         axis.plot(times[order], excess[order], _MARKERS[order % len(_MARKERS)], color=f"C{order}", label=literal(name))
     axis.set(xlabel=f"{time} time of a step, ms", ylabel="suboptimality, %")
-    axis.set_xscale("log" if times.max() > 10 * times.min() else "linear")
+    if times.max() > 10 * times.min():
+        axis.set_xscale("log", subs=[2, 5])
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.xaxis.set_minor_formatter("{x:g}")
     if excess.max() > 20:
         axis.set_yscale("symlog", linthresh=0.1)
         axis.set_ylim(min(excess.min(), 0) * 1.5 - 0.02, 2 * excess.max())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 import scipy.sparse
@@ -54,7 +56,9 @@ class Shift:
         running: dict[object, list[Track]] = {}
         for layout, grid in zip(self._source.program.chain.layouts, times, strict=True):
             phase, previous, running = layout.interval.phase, running, {}
-            states = [(state, row) for state, row in zip(phase.states, layout.x, strict=True) if not state.derived]
+            states: list[tuple[Any, np.ndarray]] = [
+                (state, row) for state, row in zip(phase.states, layout.x, strict=True) if not state.derived
+            ]
 
             for variable, row in [*states, *zip(phase.controls, layout.u, strict=True)]:
                 name = series.get(key(variable.symbol), key(variable.symbol))

@@ -81,7 +81,7 @@ def rows_of(
     for piece in comparisons(relation, origin):
         for lower, middle, upper, is_equality in piece:
             converted = [None if side is None else convert(side) for side in (lower, middle, upper)]
-            zero = SX.zeros(sum(side for side in converted if side is not None).shape)  # type: ignore[attr-defined]
+            zero = SX.zeros(sum((side for side in converted if side is not None), SX(0)).shape)
             entries = [[None] * zero.numel() if side is None else scalars(side + zero) for side in converted]
             variables = unknown()
             for index, (low, value, high) in enumerate(zip(*entries, strict=True), first):

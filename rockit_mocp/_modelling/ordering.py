@@ -25,10 +25,11 @@ def chain_order(root: Any, stages: list[Any], names: dict[int, str]) -> list[Any
         for (first, _), (second, origin) in itertools.combinations(links.items(), 2):
             if first[side] == second[side]:
                 ties.setdefault((first[1 - side], second[1 - side]), origin)
-    for (first, second), origin in ties.items():
+    for pair, origin in ties.items():
+        branches = " and ".join(names[id(stages[index])] for index in pair)
         raise NoChainForm(
-            f"The constraint at {origin} makes {names[id(stages[first])]} and {names[id(stages[second])]} branches of a "
-            "scenario tree. Put the states of all scenarios side by side in one stage."
+            f"The constraint at {origin} makes {branches} branches of a scenario tree. "
+            "Put the states of all scenarios side by side in one stage."
         )
     successor = dict(links.keys())
     heads = [index for index in range(len(stages)) if index not in successor.values()]

@@ -10,12 +10,49 @@ from casadi import MX
 from .._errors import ModelError, suggestion
 from .._problem.shapes import as_array, as_expression, shaped_like, whole_number
 from . import limits, origin
+from .internals.hooks import HookedStage
 from .internals.view import View
 
 _BOUNDS = ("keep", "ignore", "squash")
 
 
-def add_polynomial(view: View, controls: Any, degree: Any, points: Any) -> None:
+class Parametrizing(HookedStage):
+    def polynomial_control(self, u: MX, degree: int, points: int | None = None) -> None:
+        """Make `u` a polynomial on each interval, free to jump between intervals.
+
+        Args:
+            u: Controls of this stage, or entries of them.
+            degree: Of the polynomials.
+            points: Constraints on controls alone hold at this many equidistant points, ends included. By default
+                affine ones hold everywhere, and others at 2·degree + 1 points.
+        """
+        _add_polynomial(View(self), u, degree, points)
+        self._set_transcribed(False)
+
+    def closed_loop(self, u: MX, law: Any, bounds: str = "keep", barrier: Any = 0) -> None:
+        """Make `u` follow `law`, so that it leaves the decision variables.
+
+        Args:
+            u: Controls of this stage, or entries of them.
+            law: An expression of states, time and parameters.
+            bounds: `"keep"` the bounds of `u` as constraints, `"ignore"` them, or `"squash"` the law into them.
+            barrier: With `"squash"`, the weight of the integral of −log(1 − z²), where z is `u` scaled to (−1, 1).
+                A number, one number an interval, or an expression of time and parameters.
+        """
+        _add_closed_loop(View(self), u, law, bounds, barrier)
+        self._set_transcribed(False)
+
+    def tighten(self, tau: Any) -> None:
+        """Replace each side g ≤ 0 of the hard inequality path constraints by the cost Δt·(−τ log(−g)).
+
+        State constraints stay hard at the last node. `tau` is a number, one number an interval, or an expression
+        of time and parameters.
+        """
+        _add_tightening(View(self), tau)
+        self._set_transcribed(False)
+
+
+def _add_polynomial(view: View, controls: Any, degree: Any, points: Any) -> None:
     what = f"polynomial_control at {origin.line()}"
     degree = whole_number(degree, f"degree of {what}", 0, limits.DEGREE)
     if points is not None:
@@ -23,7 +60,7 @@ def add_polynomial(view: View, controls: Any, degree: Any, points: Any) -> None:
     _claim(view, controls, what, kind="polynomial", degree=degree, points=points)
 
 
-def add_closed_loop(view: View, controls: Any, law: Any, bounds: Any, barrier: Any) -> None:
+def _add_closed_loop(view: View, controls: Any, law: Any, bounds: Any, barrier: Any) -> None:
     what = f"closed_loop at {origin.line()}"
     if bounds not in _BOUNDS:
         raise ModelError(f"{what} has bounds={bounds!r}.{suggestion(bounds, _BOUNDS)} Choose from {_BOUNDS}.")
@@ -35,7 +72,7 @@ def add_closed_loop(view: View, controls: Any, law: Any, bounds: Any, barrier: A
     _claim(view, controls, what, kind="closed_loop", law=law, bounds=bounds, barrier=barrier)
 
 
-def add_tightening(view: View, tau: Any) -> None:
+def _add_tightening(view: View, tau: Any) -> None:
     stated = {"kind": "tighten", "origin": origin.line(), "tau": _profile(tau, f"tau at {origin.line()}")}
     if not isinstance(stated["tau"], MX) and not (stated["tau"] > 0).all():
         raise ModelError(f"tau at {origin.line()} must be positive. To keep constraints hard, leave tighten out.")

@@ -95,7 +95,8 @@ class Resolver:
         if nearest:
             raise ModelError(
                 f"At {origin}, the variable {label_of(symbol, nearest[0].view)} could mean that of "
-                f"{' or '.join(other.name for other in nearest)}. Write stage.at_t0(variable), or declare it on the Ocp."
+                f"{' or '.join(other.name for other in nearest)}. "
+                "Write stage.at_t0(variable), or declare it on the Ocp."
             )
         for other in self.scopes:
             if other.view.is_spline_symbol(symbol):

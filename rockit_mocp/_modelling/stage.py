@@ -10,13 +10,14 @@ from casadi import MX
 from rockit.grouping_techniques import GroupingTechnique
 
 from .._errors import ModelError, suggestion
-from .._problem.shapes import as_expression
+from .._problem.shapes import as_expression, whole_number
 from .._solution.tables import Table, Tabular
-from . import origin, parametrizations, statements
+from . import limits, origin, statements
 from .declaring import Declaring
 from .internals.copying import instantiate
 from .internals.view import View
 from .overview import overview
+from .parametrizations import Parametrizing
 from .scope import checked_scale
 from .session import Session, session_of
 
@@ -24,7 +25,7 @@ _GRIDS = ("point", "control", "integrator", "integrator_roots", "inf")
 _UNGROUPED = GroupingTechnique()
 
 
-class Stage(Tabular, Declaring):
+class Stage(Tabular, Declaring, Parametrizing):
     """A part of the horizon with one model, or a template for several. Whatever rockit defines keeps its meaning."""
 
     def __init__(self, *args: Any, name: str | None = None, **kwargs: Any) -> None:
@@ -174,39 +175,37 @@ class Stage(Tabular, Declaring):
             raise ModelError(f'sum at {origin.line()} has no grid {grid!r}. Use "control".')
         return super().sum(as_expression(expr, f"The summand at {origin.line()}"), grid, include_last)
 
-    def polynomial_control(self, u: MX, degree: int, points: int | None = None) -> None:
-        """Make `u` a polynomial on each interval, free to jump between intervals.
+    def at_t0(self, expr: Any) -> MX:
+        """The value at the start of this stage; on an Ocp of phases, of the first one."""
+        return super().at_t0(as_expression(expr, f"at_t0 at {origin.line()}"))
 
-        Args:
-            u: Controls of this stage, or entries of them.
-            degree: Of the polynomials.
-            points: Constraints on controls alone hold at this many equidistant points, ends included. By default
-                affine ones hold everywhere, and others at 2·degree + 1 points.
-        """
-        parametrizations.add_polynomial(View(self), u, degree, points)
-        self._set_transcribed(False)
+    def at_tf(self, expr: Any) -> MX:
+        """The value at the end of this stage; on an Ocp of phases, of the last one."""
+        return super().at_tf(as_expression(expr, f"at_tf at {origin.line()}"))
 
-    def closed_loop(self, u: MX, law: Any, bounds: str = "keep", barrier: Any = 0) -> None:
-        """Make `u` follow `law`, so that it leaves the decision variables.
+    def offset(self, expr: Any, offset: int) -> MX:
+        """The value `offset` nodes later; `next` and `prev` are the offsets 1 and −1."""
+        offset = whole_number(offset, f"The offset at {origin.line()}", -limits.STEPS, limits.STEPS)
+        return super().offset(as_expression(expr, f"offset at {origin.line()}"), offset)
 
-        Args:
-            u: Controls of this stage, or entries of them.
-            law: An expression of states, time and parameters.
-            bounds: `"keep"` the bounds of `u` as constraints, `"ignore"` them, or `"squash"` the law into them.
-            barrier: With `"squash"`, the weight of the integral of −log(1 − z²), where z is `u` scaled to (−1, 1).
-                A number, one number an interval, or an expression of time and parameters.
-        """
-        parametrizations.add_closed_loop(View(self), u, law, bounds, barrier)
-        self._set_transcribed(False)
+    def add_alg(self, constr: Any, scale: Any = 1) -> None:
+        """An algebraic equation, given as the expression that must be zero."""
+        residual = as_expression(constr, f"add_alg at {origin.line()}")
+        if residual.is_op(ca.OP_EQ):
+            raise ModelError(f"add_alg at {origin.line()} takes the expression that is zero. Write a - b, not a == b.")
+        scales = checked_scale(scale, residual.shape, f"The scale at {origin.line()}")
+        super().add_alg(residual, ca.reshape(scales, *residual.shape))
 
-    def tighten(self, tau: Any) -> None:
-        """Replace each side g ≤ 0 of the hard inequality path constraints by the cost Δt·(−τ log(−g)).
-
-        State constraints stay hard at the last node. `tau` is a number, one number an interval, or an expression
-        of time and parameters.
-        """
-        parametrizations.add_tightening(View(self), tau)
-        self._set_transcribed(False)
+    def der(self, expr: Any) -> MX:
+        """The time derivative of an expression of states and time."""
+        expression = as_expression(expr, f"der at {origin.line()}")
+        try:
+            return super().der(expression)
+        except Exception as error:
+            raise ModelError(
+                f"der at {origin.line()} needs an expression of states and time, and set_der for every state of the "
+                f"stage, in its own symbols. For a control, use control(order=1). ({str(error).splitlines()[-1]})"
+            ) from error
 
     @property
     def _current(self) -> Session:

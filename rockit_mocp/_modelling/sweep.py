@@ -51,7 +51,8 @@ def sweep(
         )
     count = usable_cores() if workers is None else whole_number(workers, "workers", 1, 1024)
     listed = list(cases)
-    shipment, results = Shipment(function, listed), [None] * len(listed)
+    shipment = Shipment(function, listed)
+    results: list[Any] = [None] * len(listed)
     indices = list(range(len(listed)))
     outcomes = _locally(shipment, indices, count) if executor is None else _on(executor, shipment, indices, count)
     bar = tqdm(

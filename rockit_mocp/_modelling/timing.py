@@ -33,7 +33,8 @@ def scheme_of(view: View, name: str) -> tuple[int, schemes.Scheme]:
         raise ModelError(f'{where} uses external_method. Use MultipleShooting, and ocp.solver("acados").')
     if not isinstance(method, rockit.MultipleShooting | rockit.SingleShooting | rockit.DirectCollocation):
         raise ModelError(
-            f"{name} (made at {view.notes['origin']}) has no method. Give it one, such as .method(MultipleShooting(N=20))."
+            f"{name} (made at {view.notes['origin']}) has no method. "
+            "Give it one, such as .method(MultipleShooting(N=20))."
         )
     intervals = whole_number(method.N, f"N of {where}", 1, 2**31)
     steps = whole_number(method.M, f"M of {where}", 1, 2**31)

@@ -12,7 +12,7 @@ from casadi import SX
 from .._errors import ModelError
 from .chain import Block, Chain
 from .model import INFINITY, Role, Row
-from .symbolic import gather, leaves, stack, substituted, symbols_of
+from .symbolic import bound, gather, leaves, stack, substituted, symbols_of
 
 FEASIBILITY_TOLERANCE = 1e-6
 
@@ -49,15 +49,12 @@ def _worst(breach: Breach, excess: np.ndarray, origin: Callable[[int], str]) -> 
 
 def _evaluator(block: Block, inputs: list[SX], outputs: list[SX]) -> Callable[..., list[np.ndarray]]:
     function = ca.Function("block", inputs, [stack([output]) for output in outputs]).map(block.count)
-    buffer, run = function.buffer()
+    sizes = [output.numel() for output in outputs]
 
     def evaluate(*arguments: np.ndarray) -> list[np.ndarray]:
         flat = [np.ascontiguousarray(argument.ravel(order="F"), dtype=float) for argument in arguments]
-        results = [np.empty(output.numel() * block.count) for output in outputs]
-        for index, argument in enumerate(flat):
-            buffer.set_arg(index, memoryview(argument))
-        for index, result in enumerate(results):
-            buffer.set_res(index, memoryview(result))
+        results = [np.empty(size * block.count) for size in sizes]
+        _buffer, run = bound(function, flat, results)
         run()
         return [result.reshape(block.count, -1).T for result in results]
 
@@ -134,10 +131,8 @@ class ValueCheck:
         for block, rows, evaluate in self._parts:
             value, lower, upper = evaluate(values[block.data.slots])
             excess = _excess(value, lower, upper)
-            if mistake := _worst(
-                Breach(), np.where(_mask(rows, Role.DOMAIN), excess, 0.0), lambda i, r=rows: r[i].origin
-            ).origin:  # type: ignore[misc]
-                raise ModelError(mistake)
+            for row, _ in np.argwhere(_mask(rows, Role.DOMAIN) & ~(excess <= 0))[:1]:
+                raise ModelError(rows[row].origin)
             impossible = ~(lower <= upper) | (lower >= INFINITY) | (upper <= -INFINITY)
             for row, node in np.argwhere(impossible)[:1]:
                 raise ModelError(

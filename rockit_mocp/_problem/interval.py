@@ -145,7 +145,8 @@ def _combined(weights: Any, vectors: list[SX]) -> SX:
 
 def _explicit_step(model: _Model, x: SX, step: int, systems: list[System]) -> _Step:
     scheme, start, no_algebraics = model.phase.scheme, model.flow(x), SX(0, 1)
-    stages, increments = [], []
+    stages: list[Point] = []
+    increments: list[SX] = []
     for index, weights in enumerate(scheme.a.tolist()):
         stages.append(
             model.stage(model.with_flow(x, start + _combined(weights, increments)), no_algebraics, step, index)

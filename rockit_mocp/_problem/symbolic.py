@@ -43,7 +43,8 @@ def keys(symbols: SX) -> set[int]:
 
 def leaves(tree: Any) -> set[int]:
     """Keys of the symbols that `tree` reads."""
-    found, compound = set(), []
+    found: set[int] = set()
+    compound = []
     for expression in expressions(tree):
         if expression.is_valid_input():
             found.update(map(key, expression.nonzeros()))
@@ -153,5 +154,5 @@ def bound(function: ca.Function, inputs: Sequence[np.ndarray], outputs: Sequence
     buffer, run = function.buffer()
     for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
         for index, array in enumerate(arrays):
-            setter(index, memoryview(array))
+            setter(index, array.data)
     return buffer, run

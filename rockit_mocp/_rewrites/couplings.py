@@ -149,7 +149,7 @@ class _Placement:
     def _carry(self, atom: Atom) -> None:
         point = self._as_point(atom)
         phase = self._phases[atom.phase]
-        guessed = [*phase.states, *phase.controls, *phase.algebraics, *self._problem.variables]
+        guessed: list[State | Variable] = [*phase.states, *phase.controls, *phase.algebraics, *self._problem.variables]
         guess = substituted(point.source, symbols_of(guessed), [variable.guess for variable in guessed])
         if not keys(stack([symbols_of(self._problem.atoms), phase.variables])).isdisjoint(leaves(guess)):
             guess = SX(0)

@@ -16,7 +16,8 @@ Part = TypeVar("Part", Phase, Junction, Problem)
 
 def extended(part: Part, **additions: Any) -> Part:
     """`part` with more entries in the named tuples."""
-    return replace(part, **{name: (*getattr(part, name), *added) for name, added in additions.items()})
+    fields: dict[str, Any] = {name: getattr(part, name) + tuple(added) for name, added in additions.items()}
+    return replace(part, **fields)
 
 
 def each_phase(problem: Problem, change: Callable[[Phase], Phase]) -> Problem:

@@ -11,7 +11,7 @@ from casadi import SX
 
 from .._errors import ModelError
 from .._problem.model import Data, Kind, Phase, Problem, Row, State, Term, equal_to_zero
-from .._problem.symbolic import key, keys, leaves, scalars, stack, substituted, symbols_of
+from .._problem.symbolic import Tree, key, keys, leaves, scalars, stack, substituted, symbols_of
 from .editing import each_phase, extended
 
 Item = TypeVar("Item", Term, Row)
@@ -51,7 +51,7 @@ class _Delays:
         sources = [self._earlier(lag.source, ahead - lag.offset) for lag in lags]
         return replace(substituted(self._earlier(item, ahead), symbols_of(lags), sources), nodes=nodes)
 
-    def _earlier(self, tree: Item | SX, delay: int) -> Item | SX:
+    def _earlier(self, tree: Tree, delay: int) -> Tree:
         if not delay:
             return tree
         read = leaves(tree)

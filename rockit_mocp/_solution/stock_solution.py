@@ -39,7 +39,7 @@ class StockSolution(Solution):
 
     def __copy__(self) -> StockSolution:
         duplicate = object.__new__(StockSolution)
-        vars(duplicate).update(vars(self))
+        duplicate.__dict__.update(vars(self))
         return duplicate
 
     @property

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -25,7 +24,7 @@ from .strategy import Strategy
 
 Instance = TypeVar("Instance", bound=Solver)
 # A CasADi function may outlive the problem that it came from.
-_EXTERNALS: dict[Path, list[object]] = {}
+_KEPT_FOR_FUNCTIONS: list[object] = []
 
 
 class AcadosBackend(Backend):
@@ -117,13 +116,12 @@ class AcadosBackend(Backend):
     def function(self, values: np.ndarray) -> ca.Function:
         blueprint = self.blueprint()
         library = self._library(blueprint)
-        if library.path not in _EXTERNALS:
-            settings = packed(self.settings(blueprint, values))
-            library.calls.mocp_external_configure(settings, len(settings))
-            _EXTERNALS[library.path] = [library, settings]
+        settings = packed(self.settings(blueprint, values))
+        address = library.calls.mocp_external_instance(settings, len(settings), int(self.strategy.polish))
+        _KEPT_FOR_FUNCTIONS.append((library, settings))
         given, start = MX.sym("values", self.program.value_count), MX.sym("start", self.program.chain.size)
         external = ca.external("mocp_external", str(library.path))
-        return ca.Function("solve", [given, start], external(given, start, int(self.strategy.polish)))
+        return ca.Function("solve", [given, start], external(given, start, float(address)))
 
     def stepper(self, loop: Loop, values: np.ndarray) -> Stepper:
         stepper = self._make(AcadosStepper, self.blueprint(loop.real_time), values, None)

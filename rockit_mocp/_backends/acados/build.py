@@ -66,7 +66,9 @@ class Blueprint:
 
     def library(self) -> Path:
         identity = _own_code(), ca.__version__, find_compiler().identity, self.installation.identity()
-        key = cache.digest(identity, sorted(self.options.items()), *self.structure)
+        # The iteration limit is always set again when a solver is made.
+        options = sorted(item for item in self.options.items() if item[0] != "nlp_solver_max_iter")
+        key = cache.digest(identity, options, *self.structure)
         return cache.entry("solvers", key, self._compile) / LIBRARY
 
     @functools.cached_property

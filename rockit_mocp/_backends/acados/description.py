@@ -24,7 +24,7 @@ _MATRICES = ("W", "Vx", "Vu", "C", "D")
 
 
 def node_numbers(phase: AcadosPhase, part: Part, values: np.ndarray | None) -> list[dict[str, np.ndarray]]:
-    """For each node of `part`, what acados's setters take, and "p" for the phase's parameters. Zeros without `values`."""
+    """For each node, what acados's setters take, and "p" for the phase's parameters. Zeros without `values`."""
     owners = [phase.dynamics, *phase.parts]
     is_read = [part is not phase.terminal, *(other is part for other in phase.parts)]
     p = stack(owner.hoisted.values * (1 if read else 0) for owner, read in zip(owners, is_read, strict=True))  # type: ignore[attr-defined]

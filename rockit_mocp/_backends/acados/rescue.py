@@ -48,7 +48,7 @@ class _Leg(NamedTuple):
     iterations: int
 
 
-_ROUTES = [
+_ROUTES: list[tuple[str, str, list[tuple[float, float, float, int]]]] = [
     (_MERIT, "PROJECT", [(1e2, 0.1, 1, 20), (1e3, 0.1, 1e-2, 30), (1e3, 1e-2, 1e-3, 30), (1e4, 1e-3, 1e-4, 30)]),
     (_MERIT, "PROJECT", [(1e1, 0.1, 10, 20), (1e1, 0.1, 1, 20), (1e2, 1e-2, 0.1, 30), (1e2, 1e-3, 1e-2, 30)]),
     (_FUNNEL, "MIRROR", [(1e2, 0, 1, 30), (1e3, 0, 1e-2, 50), (1e4, 0, 1e-4, 100)]),
@@ -60,7 +60,7 @@ _PRICES = (1e4, 1e6, 1e8)
 class Rescue:
     def __init__(self, backend: AcadosBackend) -> None:
         self._backend, self._options, self._strategy = backend, backend.options, backend.strategy
-        self._limit = self._options.own.get("nlp_solver_max_iter", 200)
+        self._limit = self._strategy.iteration_limit
 
     def _allows(self, *settings: str) -> bool:
         own = self._options.own

@@ -68,7 +68,7 @@ class Library:
                 "programs, move it with ROCKIT_MOCP_CACHE; else run `python -m rockit_mocp clear`."
             ) from error
         weakref.finalize(self, _ctypes.dlclose, calls._handle).atexit = False
-        calls.mocp_create.restype = c_void_p
+        calls.mocp_create.restype = calls.mocp_external_instance.restype = c_void_p
         calls.mocp_values.restype = calls.mocp_stats.restype = POINTER(c_double)
 
 

@@ -102,7 +102,8 @@ class SourceWriter:
         )
         return kernel, self._define(
             "integrate",
-            f"static void @(const double *x, const double *u, const double *p) {{ mocp_integrate(&{kernel}, x, u, p); }}",
+            "static void @(const double *x, const double *u, const double *p) "
+            f"{{ mocp_integrate(&{kernel}, x, u, p); }}",
         )
 
     def _add_entry(self, name: str, entry: Entry, functions: PhaseFunctions, kernel: tuple[str, str] | None) -> None:
@@ -192,7 +193,7 @@ def _write_functions(functions: list[ca.Function], folder: Path) -> dict[str, in
             (folder / f"functions{index}.c").write_text(generator.dump())
         except RuntimeError as error:
             raise UnsupportedError(
-                f'The model calls a function that has no C code ({str(error).splitlines()[-1]}). Use "ipopt" or "fatrop".'
+                f'The model calls a function that has no C code ({str(error).splitlines()[-1]}). Use "ipopt".'
             ) from error
         files[f"functions{index}.c"] = group[0].n_instructions()
     return files

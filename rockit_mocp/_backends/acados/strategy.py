@@ -19,6 +19,7 @@ _CONDENSING = ("qp_solver_cond_N", "qp_solver_cond_block_size")
 class Strategy:
     def __init__(self, program: Program, options: AcadosOptions) -> None:
         self._program, self._options = program, options
+        self.iteration_limit = int(options.own.get("nlp_solver_max_iter", 200))
         self.polish = not options.mention("nlp_solver_tol", "qp_solver_tol")
 
     @functools.cached_property
@@ -40,7 +41,7 @@ class Strategy:
             "nlp_solver_type": "SQP_RTI" if real_time else "SQP",
             "hessian_approx": "EXACT" if exact else "GAUSS_NEWTON",
             "integrator_type": "IRK" if self._options.mention("sim_method_") else "DISCRETE",
-            "nlp_solver_max_iter": 200,
+            "nlp_solver_max_iter": self.iteration_limit,
             "eval_residual_at_max_iter": True,
         }
         if exact:
@@ -84,6 +85,7 @@ class Strategy:
         own = self._options.own
         settings = {name: own[option] for option, name in UNRENDERED.items() if option in own}
         settings = {name: value if name.startswith("warm") else float(value) for name, value in settings.items()}
+        settings["max_iter"] = self.iteration_limit
         return {**settings, "qp_cond_N": len(blocks) - 1, "qp_cond_block_size": blocks} if blocks else settings
 
     def fast_settings(self) -> dict[str, Any]:

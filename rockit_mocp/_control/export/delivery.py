@@ -28,8 +28,8 @@ def deliver(staging: Path, destination: Path) -> None:
         blocked = sorted(name for name in files if name not in ours and _is_taken(destination, name))
         if blocked:
             raise ModelError(
-                f"export_c would overwrite {destination / blocked[0]}{f' and {len(blocked) - 1} more' * (len(blocked) > 1)}, "
-                "which it did not write or which was edited since. Nothing was written. Move it, or choose another folder."
+                f"export_c would overwrite files in {destination} that it did not write, or that were edited since: "
+                f"{', '.join(blocked[:5])}. Nothing was written. Move them, or choose another folder."
             )
         destination.mkdir(parents=True, exist_ok=True)
         # Both versions of a file count as ours until the end, so that an interrupted export can be repeated.

@@ -87,14 +87,22 @@ class StoredProblem:
         }
         starts = start_slots(program.chain)
         parameters = [
-            f"{{{quoted(name)}, {slots.shape[1]}, {slots.size}, {int(not starts.isdisjoint(slots.flat))}, {_literal('int', slots.flat)}}}"
+            _braced(
+                [
+                    quoted(name),
+                    slots.shape[1],
+                    slots.size,
+                    int(not starts.isdisjoint(slots.flat)),
+                    _literal("int", slots.flat),
+                ]
+            )
             for name, slots in self.parameters().items()
         ]
         trajectories, offset = [], 0
         for phase, name, sample in self.trajectories():
             trajectories.append(f"{{{quoted(name)}, {phase}, {sample.numel()}, {offset}}}")
             offset += sample.numel()
-        arrays = [
+        arrays: list[tuple[str, str, Iterable[object]]] = [
             ("double", "values", map(_real, self.values)),
             ("int", "measurement_slots", loop.measurement_slots),
             ("int", "measurement_entries", self.entries),

@@ -41,7 +41,7 @@ class HookedStage(rockit.Stage):
         return {**kept, "_master": self.master}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _master=None if state["_master"] is None else weakref.ref(state["_master"]))
+        self.__dict__.update(state, _master=None if state["_master"] is None else weakref.ref(state["_master"]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> HookedStage:
         duplicate = memo[id(self)] = object.__new__(type(self))

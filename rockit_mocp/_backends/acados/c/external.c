@@ -1,5 +1,7 @@
 /* The solver as a CasADi external function from (values, start) to (iterate, status). */
 #include <stdatomic.h>
+#include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "driver.h"
@@ -7,20 +9,21 @@
 
 typedef long long casadi_int;
 
-static mocp_solver *shared;
-static atomic_flag busy = ATOMIC_FLAG_INIT;
+/* One for each CasADi function, since those of one library may differ in their settings. */
+typedef struct {
+    const mocp_setting *settings;
+    int count, polish;
+    mocp_solver *solver;
+    atomic_flag busy;
+} instance;
 
-static const mocp_setting *settings;
-static int setting_count;
-
-/* The settings must outlive every call. */
-MOCP_API void mocp_external_configure(const mocp_setting *given, int count)
+/* The settings must outlive every call. The result is the function's third input. */
+MOCP_API void *mocp_external_instance(const mocp_setting *settings, int count, int polish)
 {
-    settings = given;
-    setting_count = count;
+    instance *made = malloc(sizeof(instance));
+    if (made) *made = (instance){settings, count, polish, NULL, ATOMIC_FLAG_INIT};
+    return made;
 }
-
-__attribute__((destructor)) static void release(void) { mocp_free(shared); }
 
 MOCP_API casadi_int mocp_external_n_in(void) { return 3; }
 MOCP_API casadi_int mocp_external_n_out(void) { return 2; }
@@ -41,23 +44,23 @@ MOCP_API const casadi_int *mocp_external_sparsity_in(casadi_int index)
 
 MOCP_API const casadi_int *mocp_external_sparsity_out(casadi_int index) { return mocp_external_sparsity_in(index + 1); }
 
-/* The third input is `polish`. */
 MOCP_API int mocp_external(const double **arguments, double **results, casadi_int *iw, double *w, int memory)
 {
     (void) iw, (void) w, (void) memory;
-    if (!arguments[0] || !arguments[1]) return 1;
+    if (!arguments[0] || !arguments[1] || !arguments[2] || !*arguments[2]) return 1;
+    instance *own = (instance *) (uintptr_t) *arguments[2];
     /* A second thread gets a solver of its own rather than wait. */
-    const int taken = atomic_flag_test_and_set(&busy);
-    if (!taken && !shared) shared = mocp_create(settings, setting_count);
-    mocp_solver *solver = taken ? mocp_create(settings, setting_count) : shared;
+    const int taken = atomic_flag_test_and_set(&own->busy);
+    if (!taken && !own->solver) own->solver = mocp_create(own->settings, own->count);
+    mocp_solver *solver = taken ? mocp_create(own->settings, own->count) : own->solver;
     if (solver) {
         memcpy(mocp_values(solver), arguments[0], mocp_problem.value_count * sizeof(double));
         mocp_values_changed(solver);
-        const int code = mocp_solve(solver, arguments[1], NULL, arguments[2] && *arguments[2]);
+        const int code = mocp_solve(solver, arguments[1], NULL, own->polish);
         mocp_read(solver, results[0], NULL);
         if (results[1]) *results[1] = code;
     }
     if (taken) mocp_free(solver);
-    else atomic_flag_clear(&busy);
+    else atomic_flag_clear(&own->busy);
     return !solver;
 }

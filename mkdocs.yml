@@ -1,0 +1,32 @@
+site_name: rockit_mocp
+theme: readthedocs
+nav:
+  - index.md
+  - modelling.md
+  - solvers.md
+  - parametrizations.md
+  - nmpc.md
+  - deployment.md
+  - migrating.md
+  - compatibility.md
+  - troubleshooting.md
+  - paper.md
+  - performance.md
+  - api.md
+  - architecture.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - tables
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            members_order: source
