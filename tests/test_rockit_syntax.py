@@ -255,6 +255,20 @@ def test_implicit_dynamics(solver):
     assert_matches_stock(build, solver)
 
 
+def test_free_time_of_the_parent():
+    """Four equal intervals stop the mass in the time τ for 12.8 / τ³."""
+    ocp = rm.Ocp(T=rm.FreeTime(2))
+    stage = ocp.stage(T=ocp.T / 2)
+    x, u = point_mass(stage)
+    stage.add_objective(stage.integral(u**2))
+    stage.method(rm.MultipleShooting(N=4))
+    ocp.subject_to(stage.at_t0(x) == [1, 0])
+    ocp.subject_to(stage.at_tf(x) == 0)
+    ocp.add_objective(ocp.T)
+    ocp.solver("fatrop")
+    assert ocp.solve().value(ocp.T) == pytest.approx((3 * 8 * 12.8) ** 0.25)
+
+
 def test_editing_after_a_solve():
     objectives = {}
     for api in (rockit, rm):

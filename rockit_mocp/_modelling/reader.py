@@ -81,7 +81,7 @@ class Reader:
     def _stated_time(self, scope: Scope, name: str) -> SX:
         time, inside = self.resolver.time, self.resolver.phases_in(scope) if scope.intervals is None else []
         if name == "T":
-            if not inside:
+            if not any(phase.view.notes["is_phase"] for phase in inside):
                 return self._timing.duration(scope)
             return time(inside[-1], "t0") + time(inside[-1], "T") - time(inside[0], "t0")
         if scope.view.notes["is_phase"]:
@@ -89,8 +89,6 @@ class Reader:
                 return time(self.scopes[id(self._root)], "t0")
             previous = self.phases[scope.index - 1]
             return time(previous, "t0") + time(previous, "T")
-        if inside and not inside[0].view.notes["is_phase"]:
-            return time(inside[0], "t0")
         return self._timing.start(scope)
 
     def _global_variables(self) -> list[Variable]:
@@ -115,9 +113,10 @@ class Reader:
         controls = {
             index: declare_controls(transition, self.table, resolver) for index, transition in transitions.items()
         }
-        for scope in self.phases:
-            for name in ("T", "t0"):
-                resolver.time(scope, name)
+        for scope in self.scopes.values():
+            for name, stated in (("T", scope.view.duration), ("t0", scope.view.start)):
+                if scope.intervals or isinstance(stated, rockit.FreeTime):
+                    resolver.time(scope, name)
         self._known_unknowns |= keys(stack([symbols_of(self._global_variables()), *map(symbols_of, controls.values())]))
         readers = []
         for scope, scheme in zip(self.phases, schemes, strict=True):
