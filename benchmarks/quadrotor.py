@@ -5,7 +5,7 @@ import numpy as np
 
 MASS, GRAVITY, ARM, DRAG, INERTIA = 1.0, 9.81, 0.2, 0.02, np.array([0.01, 0.01, 0.02])
 HOVER, MOST_THRUST = MASS * GRAVITY / 4, 6.0
-Q, R = np.diag([10, 10, 10, 1, 1, 1, 1, 1, 1, 0.1, 0.1, 0.1]), 0.5 * np.eye(4)
+Q, R = np.diag([2, 2, 2, 1, 1, 1, 5, 5, 5, 1, 1, 1]), np.eye(4)
 BOUNDED, LIMITS = [3, 4, 5, 6, 7], np.array([1.5, 1.5, 1.0, 0.4, 0.4])
 INTERVALS, SAMPLING = 30, 0.05
 START = np.array([3.0, -2, 1.5, 0, 0, 0, 0, 0, 0.8, 0, 0, 0])

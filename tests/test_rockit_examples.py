@@ -2,12 +2,13 @@
 
 import json
 
+import casadi
 import pytest
 from models import python
 from run_rockit_example import EXAMPLES
 
 NAMES = sorted(file.stem for file in EXAMPLES.glob("*.py"))
-QUICK = ("hello_world", "bounce", "car_example", "dae", "bang_bang")
+QUICK = ("hello_world", "bounce", "car_example", "bang_bang")
 NO_CHAIN_FORM = (
     "bang_bang",
     "motion_planning_hyperplane",
@@ -16,7 +17,12 @@ NO_CHAIN_FORM = (
     "swing",
 )
 # docs/compatibility.md says why.
-NO_CONVERGENCE = {"acados": ("motion_planning_freegrid", "timeopt_pathfollowing"), "fatrop": ()}
+NO_CONVERGENCE = {
+    "acados": ("motion_planning_freegrid", "timeopt_pathfollowing"),
+    "fatrop": () if casadi.__version__.startswith("3.7") else ("system_indentification",),
+}
+# This one sets IPOPT's tolerance to 1e-4, and goes on to a solve from all zeros, which may not converge here.
+FROM_ZERO = ("multistage_drone_race",)
 
 
 def report(name, solver, folder):
@@ -40,8 +46,10 @@ def test_example(name, tmp_path):
             assert own["error"].startswith("SolverError")
         else:
             # Some programs fail in their own plotting code, or lack a data file.
-            assert own.get("error") == stock.get("error")
+            assert own.get("error") == stock.get("error") or (name in FROM_ZERO and "objective" in own)
             if "objective" in stock:
                 assert own["solver"] == solver
-                same = own["objective"] == pytest.approx(stock["objective"], rel=1e-5, abs=1e-5)
+                same = own["objective"] == pytest.approx(
+                    stock["objective"], rel=1e-4 if name in FROM_ZERO else 1e-5, abs=1e-5
+                )
                 assert same or own.get("verdict") == "another local optimum"

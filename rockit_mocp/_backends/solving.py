@@ -81,7 +81,7 @@ def verified(program: Program, result: Result, measured: bool) -> tuple[Result, 
     elif not (np.isfinite(assessment.objective) and np.isfinite(assessment.breach.size)):
         status = Status.NOT_A_NUMBER
     elif assessment.breach.size > tolerance + 1e-8 * largest:
-        detail = f"at the last iterate, {assessment.breach}"
+        detail = "; ".join(filter(None, [detail, f"at the last iterate, {assessment.breach}"]))
         status = Status.STALLED if status is Status.SUCCESS else status
     stats = {**_counted(result.stats, status), "objective": assessment.objective, "violation": assessment.breach.size}
     return replace(result, status=status, stats=stats, detail=detail), assessment

@@ -111,17 +111,26 @@ class Rescue:
     def _elastic(
         self, values: np.ndarray, start: np.ndarray, settings: dict[str, Any], legs: list[_Leg]
     ) -> Iterator[Result]:
-        backend, solver = self._backend.elastic, None
+        backend = self._backend.elastic
+        solver: Any = None
         for leg in [*legs, *(_Leg(price, 0, 0, 100) for price in _PRICES)]:
             own = {
                 **settings,
                 "levenberg_marquardt": float(leg.proximity),
                 "max_iter": min(self._limit, leg.iterations),
             }
-            own |= {"qp_mu0": leg.price} if self._allows("qp_mu0") else {}
-            priced, donor = np.append(values, leg.price), solver
-            solver = backend.make(priced, own | _barrier_settings(leg.barrier), exact=True)
-            result = solver.solve(priced, start, self._strategy.polish and not leg.barrier, donor)
+            priced = np.append(values, leg.price)
+            # Whether HPIPM gets through a QP with high prices depends on the barrier that it starts with.
+            for barrier in (1.0, leg.price, 1e3 * leg.price):
+                first_barrier = {"qp_mu0": barrier} if self._allows("qp_mu0") else {}
+                donor, solver = (
+                    solver,
+                    backend.make(priced, own | first_barrier | _barrier_settings(leg.barrier), exact=True),
+                )
+                result = solver.solve(priced, start, self._strategy.polish and not leg.barrier, donor)
+                if result.detail != QP_FAILED or not np.isfinite(result.iterate).all():
+                    break
+                start = result.iterate
             if leg.proximity:
                 # Only a stepping stone, whatever acados says of it.
                 yield replace(result, values=values, status=Status.STALLED)

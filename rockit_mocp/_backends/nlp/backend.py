@@ -14,7 +14,7 @@ from ..._errors import ModelError, UnsupportedError
 from ..._problem.status import Status
 from ..._problem.symbolic import bound
 from ..interface import Backend, Callback, Loop, Program, Result, Stepper
-from .guard import NOT_FINITE, guarded
+from .guard import NOT_FINITE, guarded, unsteered_growth
 from .options import NlpOptions
 from .stepper import NlpStepper
 from .transcription import Transcription, transcribe
@@ -44,6 +44,10 @@ def status_of(stats: dict[str, Any], limit: int = _FATROP_ITERATIONS) -> Status:
     return Status.ITERATION_LIMIT if stats.get("iter_count", 0) >= limit else Status.STALLED
 
 
+def _reason(error: RuntimeError) -> str:
+    return str(error).splitlines()[-1].rpartition(": ")[2]
+
+
 class NlpBackend(Backend):
     def __init__(self, program: Program, options: NlpOptions) -> None:
         self.name = options.solver
@@ -56,6 +60,10 @@ class NlpBackend(Backend):
     def _transcription(self) -> Transcription:
         return transcribe(self.program.chain, self.program.value_count)
 
+    @functools.cached_property
+    def _growth(self) -> ca.Function | None:
+        return unsteered_growth(self.program.chain, self.program.value_count) if self.name == "fatrop" else None
+
     def _nlpsol(self, **extra: Any) -> ca.Function:
         transcription = self._transcription
         options = {"expand": transcription.expand, **self._options.for_chain(), **extra}
@@ -64,7 +72,9 @@ class NlpBackend(Backend):
         try:
             solver = ca.nlpsol("solver", self.name, transcription.nlp, options)
             if self.name == "fatrop":
-                solver = ca.nlpsol("solver", self.name, transcription.nlp, {**options, "cache": guarded(solver)})
+                growth, own = self._growth, transcription.iterate.tolist()
+                options["cache"] = guarded(solver, (lambda x, p: growth(x[own], p)) if growth else None)
+                solver = ca.nlpsol("solver", self.name, transcription.nlp, options)
             return solver
         except RuntimeError as error:
             raise ModelError(
@@ -104,7 +114,7 @@ class NlpBackend(Backend):
         try:
             iterate, is_finite, reported = call(values, start)
         except RuntimeError as error:
-            return Result(start, values, Status.STALLED, {"solver": self.name}, str(error).splitlines()[-1])
+            return Result(start, values, Status.STALLED, {"solver": self.name}, _reason(error))
         if self._observer and self._observer.error:
             raise self._observer.error
         stats = {**reported, "solver": self.name, "hessian": "exact"}
@@ -126,6 +136,9 @@ class NlpBackend(Backend):
         given, start = MX.sym("values", program.value_count), MX.sym("start", program.chain.size)
         guess = MX.zeros(transcription.nlp["x"].numel())
         guess[transcription.iterate.tolist()] = start
+        if self._growth:
+            complaint = 'the model is too unstable at the guess for fatrop to find its initial state; use "ipopt"'
+            guess = guess.attachAssert(ca.logic_not(self._growth(start, given)), complaint)
         lbx, ubx, lbg, ubg = transcription.bounds(given)
         found = solver(x0=guess, p=given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
         failed = ca.logic_not(ca.norm_1(ca.vertcat(found["f"], found["g"], found["x"])) < NOT_FINITE)

@@ -251,7 +251,7 @@ static int run(mocp_solver *s, double *stats)
     /* A real-time iteration would pass off an unfinished QP as solved. */
     int qp_status;
     ocp_nlp_get(s->capsule->nlp_solver, "qp_status", &qp_status);
-    return qp_status == ACADOS_MAXITER ? ACADOS_MAXITER : status;
+    return qp_status ? ACADOS_MAXITER : status;
 }
 
 static void set_tolerances(mocp_solver *s, double tolerance, double qp_complementarity)
