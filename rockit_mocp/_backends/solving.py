@@ -66,9 +66,16 @@ def _best_attempt(
 
 
 def _badness(attempt: tuple[Result, Assessment]) -> tuple[int, float]:
+    """One feasible iterate refutes another attempt's local verdict of infeasibility."""
     result, assessment = attempt
-    verdicts = [Status.SUCCESS, Status.TIME_LIMIT, Status.INFEASIBLE, Status.DIVERGED, result.status]
-    return verdicts.index(result.status), max(assessment.breach.size, FEASIBILITY_TOLERANCE)
+    ranks = [
+        result.status is Status.SUCCESS,
+        result.status in (Status.TIME_LIMIT, Status.DIVERGED),
+        assessment.breach.size <= FEASIBILITY_TOLERANCE,
+        result.status is Status.INFEASIBLE,
+        True,
+    ]
+    return ranks.index(True), max(assessment.breach.size, FEASIBILITY_TOLERANCE)
 
 
 def verified(program: Program, result: Result, measured: bool) -> tuple[Result, Assessment]:
