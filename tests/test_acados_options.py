@@ -59,6 +59,18 @@ def test_random_sizes_and_options(first):
     assert first != 5 or int(output.split()[-1]) >= 1
 
 
+@pytest.mark.parametrize("rti", [False, True])
+def test_every_qp_solver_runs_a_controller(rti):
+    """One bound is one-sided and one is soft. The problem is a QP, so one iteration solves it."""
+    problem = tracking("ipopt")
+    problem.ocp.subject_to(problem.x[1] >= -0.7, l1=0.3, l2=1)
+    expected = rm.simulate(problem.ocp.controller(problem.x0), [2, 0], 2).u
+    for name in find_installation().qp_solvers():
+        problem.ocp.solver("acados", {"qp_solver": name})
+        found = rm.simulate(problem.ocp.controller(problem.x0, rti=rti), [2, 0], 2).u
+        np.testing.assert_allclose(found, expected, atol=1e-4, err_msg=name)
+
+
 def test_choices_are_visible_and_can_be_overridden():
     ocp = tracking("acados").ocp
     automatic = ocp.solve()

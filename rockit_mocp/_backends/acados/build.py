@@ -36,7 +36,7 @@ class Blueprint:
     def __init__(self, program: Program, options: dict[str, Any], installation: Installation | None = None) -> None:
         self._program, self.options = program, options
         self.installation = installation or find_installation()
-        self.phases = translate(program.chain)
+        self.phases = translate(program.chain, options.get("qp_solver", "PARTIAL_CONDENSING_HPIPM"))
         self.natives = native_models(program.chain, self.phases, options["integrator_type"])
         for phase, native in zip(self.phases, self.natives, strict=True):
             if native:
@@ -96,6 +96,8 @@ class Blueprint:
         flags = ["-c", "-fPIC", "-w", "-fvisibility=hidden", "-fno-math-errno", "-ffunction-sections", "-I."]
         flags += [*compiler.native_flags, *versions.c_definitions(prepared / "include"), *recipe.ESCAPES]
         flags += [f"-I{prepared / name}" for name in recipe.INCLUDE_FOLDERS]
+        # acados's headers name a QP solver only where it is declared built.
+        flags += [f"-DACADOS_WITH_{name.rpartition('_')[2]}" for name in self.installation.qp_solvers()]
         chosen = shlex.split(self.options.get("ext_fun_compile_flags", ""))
         jobs = [[*flags, optimization(name, size), *chosen, name] for name, size in {**files, "external.c": 0}.items()]
         compiler.run_all(sorted(jobs, key=lambda job: job[-1] != "driver.c"), folder)

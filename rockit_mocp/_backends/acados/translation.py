@@ -65,8 +65,9 @@ class Dynamics:
 class Part:
     """The cost and the constraints of a block's nodes."""
 
-    def __init__(self, block: Block, rows: SortedRows, dynamics: Dynamics, suffix: str) -> None:
+    def __init__(self, block: Block, rows: SortedRows, dynamics: Dynamics, suffix: str, far: float) -> None:
         self.block, self.rows, self.dynamics, self.suffix = block, rows, dynamics, suffix
+        self._far = far
         self.inputs = stack([block.step.u, block.step.x])
         self.residual = stack(term.residual for term in block.terms)
         self.curvature = ca.diagcat(SX(0, 0), *(term.weight * term.curvature for term in block.terms))
@@ -99,8 +100,8 @@ class Part:
         """By the names of acados's setters, as expressions of the block's data."""
         numbers = {}
         for kind, rows in self.rows.by_kind().items():
-            numbers["l" + kind] = stack(row.lower if row.equality else row.lower.fmax(-ACADOS_INFINITY) for row in rows)
-            numbers["u" + kind] = stack(row.upper if row.equality else row.upper.fmin(ACADOS_INFINITY) for row in rows)
+            numbers["l" + kind] = stack(row.lower if row.equality else row.lower.fmax(-self._far) for row in rows)
+            numbers["u" + kind] = stack(row.upper if row.equality else row.upper.fmin(self._far) for row in rows)
         linear = stack(row.value for row in self.rows.linear)
         numbers["C"], numbers["D"] = (ca.jacobian(linear, part) for part in (self.block.step.x, self.block.step.u))
         return {name: value for name, value in numbers.items() if value.numel()}
@@ -143,7 +144,13 @@ class AcadosPhase:
         return sum(owner.hoisted.parameters.numel() for owner in before)  # type: ignore[attr-defined]
 
 
-def translate(chain: Chain) -> list[AcadosPhase]:
+def _far_bound(qp_solver: str) -> float:
+    """What stands for no bound. acados masks an infinite one, and a QP solver that reads no masks sees a zero."""
+    return ACADOS_INFINITY if qp_solver.endswith(("HPIPM", "DAQP")) else 0.999 * ACADOS_INFINITY
+
+
+def translate(chain: Chain, qp_solver: str) -> list[AcadosPhase]:
+    far = _far_bound(qp_solver)
     first, *middle, last = chain.blocks
     if not middle or middle[0].step is not first.step:
         # acados describes the first node as an exception to a path, even one of no nodes.
@@ -154,10 +161,10 @@ def translate(chain: Chain) -> list[AcadosPhase]:
     phases = []
     for block in middle:
         shared = dynamics.setdefault(id(block.step), Dynamics(block.step, block.data.symbols))
-        phases.append(AcadosPhase(shared, Part(block, sort_rows(block), shared, "")))
+        phases.append(AcadosPhase(shared, Part(block, sort_rows(block), shared, "", far)))
     rows = initial_rows(first, chain.fixed, phases[0].path.rows)
-    phases[0] = replace(phases[0], initial=Part(first, rows, phases[0].dynamics, "_0"))
-    phases[-1] = replace(phases[-1], terminal=Part(last, sort_rows(last), phases[-1].dynamics, "_e"))
+    phases[0] = replace(phases[0], initial=Part(first, rows, phases[0].dynamics, "_0", far))
+    phases[-1] = replace(phases[-1], terminal=Part(last, sort_rows(last), phases[-1].dynamics, "_e", far))
     return phases
 
 

@@ -122,7 +122,7 @@ void mocp_free(mocp_solver *s)
     if (s->created) chain_acados_free(s->capsule);
     void *owned[] = {s->capsule, s->nodes, s->all_numbers, s->values, s->solved_values, s->result, s->spare, s->data,
                      s->numbers, s->p, s->zeros, (void *) s->guess_arguments, s->guess_results, s->guess_integers,
-                     s->guess_reals, s->shortcut.masks, s};
+                     s->guess_reals, s->shortcut.kept, s};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
 }
 
@@ -248,10 +248,12 @@ static int run(mocp_solver *s, double *stats)
     ocp_nlp_get(s->capsule->nlp_solver, "qp_iter", &qp_iterations);
     stats[MOCP_QP_ITERATIONS] = qp_iterations;
     if (!mocp_problem.real_time || status != ACADOS_SUCCESS) return status;
-    /* A real-time iteration would pass off an unfinished QP as solved. */
-    int qp_status;
-    ocp_nlp_get(s->capsule->nlp_solver, "qp_status", &qp_status);
-    return qp_status ? ACADOS_MAXITER : status;
+    /* A real-time iteration would pass off an unfinished QP as solved. Dense QP solvers tell only its log. */
+    double *log;
+    int columns;
+    ocp_nlp_get(s->capsule->nlp_solver, "stat", &log);
+    ocp_nlp_get(s->capsule->nlp_solver, "stat_n", &columns);
+    return log[columns * s->memory->iter] ? ACADOS_MAXITER : status;
 }
 
 static void set_tolerances(mocp_solver *s, double tolerance, double qp_complementarity)

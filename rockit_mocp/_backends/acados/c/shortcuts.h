@@ -8,31 +8,35 @@
 
 typedef struct {
     int (*evaluate)(void *, void *, void *, void *, void *, void *);
-    int expected;  /* the last QP had no active inequality */
-    double *masks; /* room for all of them */
+    int expected; /* the last QP had no active inequality */
+    double *kept; /* room for the QP's masks and the prices of its slacks */
 } mocp_shortcut;
 
 static ROCKIT_MOCP_THREAD_LOCAL mocp_shortcut *running_shortcut;
 
+static double *slack_prices(const ocp_qp_in *qp, int k) { return qp->rqz[k].pa + qp->dim->nu[k] + qp->dim->nx[k]; }
+
 static int solves_without_rows(void *config, ocp_qp_in *qp, ocp_qp_out *out, ocp_qp_hpipm_opts *options,
                                ocp_qp_hpipm_memory *memory, void *work)
 {
-    double *kept = running_shortcut->masks, stationarity, equality;
+    double *kept = running_shortcut->kept, stationarity, equality;
     for (int k = 0; k <= qp->dim->N; k++) {
-        const int rows = 2 * (qp->dim->nb[k] + qp->dim->ng[k]), slacks = 2 * qp->dim->ns[k];
-        memcpy(kept, qp->d_mask[k].pa, (rows + slacks) * sizeof(double));
-        kept += rows + slacks;
-        memset(qp->d_mask[k].pa, 0, (rows + slacks) * sizeof(double));
-        memset(out->lam[k].pa, 0, rows * sizeof(double));
+        const int slacks = 2 * qp->dim->ns[k], count = 2 * (qp->dim->nb[k] + qp->dim->ng[k]) + slacks;
+        memcpy(kept, qp->d_mask[k].pa, count * sizeof(double));
+        memcpy(kept + count, slack_prices(qp, k), slacks * sizeof(double));
+        kept += count + slacks;
+        memset(qp->d_mask[k].pa, 0, count * sizeof(double));
+        memset(out->lam[k].pa, 0, count * sizeof(double));
         /* So that the slacks, which this solve leaves at zero, add nothing to its residual. */
-        memcpy(out->lam[k].pa + rows, qp->rqz[k].pa + qp->dim->nu[k] + qp->dim->nx[k], slacks * sizeof(double));
+        memset(slack_prices(qp, k), 0, slacks * sizeof(double));
     }
     const int status = running_shortcut->evaluate(config, qp, out, options, memory, work);
-    kept = running_shortcut->masks;
+    kept = running_shortcut->kept;
     for (int k = 0; k <= qp->dim->N; k++) {
-        const int count = 2 * (qp->dim->nb[k] + qp->dim->ng[k] + qp->dim->ns[k]);
+        const int slacks = 2 * qp->dim->ns[k], count = 2 * (qp->dim->nb[k] + qp->dim->ng[k]) + slacks;
         memcpy(qp->d_mask[k].pa, kept, count * sizeof(double));
-        kept += count;
+        memcpy(slack_prices(qp, k), kept + count, slacks * sizeof(double));
+        kept += count + slacks;
     }
     d_ocp_qp_ipm_get_max_res_stat(memory->hpipm_workspace, &stationarity);
     d_ocp_qp_ipm_get_max_res_eq(memory->hpipm_workspace, &equality);
@@ -51,7 +55,7 @@ static int meets_rows(ocp_qp_in *qp, ocp_qp_out *out)
         for (int i = 0; i < 2 * ns; i++) {
             slack[i] = d[2 * rows + i];
             t[2 * rows + i] = 0;
-            price[i] += qp->Z[k].pa[i] * slack[i];
+            price[i] = slack_prices(qp, k)[i] + qp->Z[k].pa[i] * slack[i];
             if (!(price[i] >= -1e-12)) return 0;
         }
         for (int i = 0; i < nb; i++) t[i] = out->ux[k].pa[qp->idxb[k][i]];
@@ -103,8 +107,8 @@ static int install_shortcut(mocp_shortcut *shortcut, chain_solver_capsule *capsu
 {
     int count = 1;
     for (int k = 0; k <= capsule->nlp_dims->N; k++) count += capsule->nlp_out->lam[k].m;
-    shortcut->masks = malloc(count * sizeof(double));
+    shortcut->kept = malloc(2 * count * sizeof(double));
     shortcut->evaluate = capsule->nlp_config->qp_solver->qp_solver->evaluate;
     capsule->nlp_config->qp_solver->qp_solver->evaluate = evaluate_with_shortcut;
-    return shortcut->masks != NULL;
+    return shortcut->kept != NULL;
 }

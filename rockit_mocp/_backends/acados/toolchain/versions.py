@@ -51,12 +51,19 @@ def render_solver(template: ModuleType, sources: Path, description: Any, folder:
                 target.write_text(render(sources, source, own))
 
 
+class _Options(dict[str, bool]):
+    """Older versions read them as items, newer ones as attributes."""
+
+    def __getattr__(self, name: str) -> bool:
+        return self[name]
+
+
 def integrator_functions(template: ModuleType, model: Any, integrator: str, exact: bool, folder: Path) -> list[Any]:
     """Name, inputs and outputs of each function that acados's own integrator calls."""
     found: list[Any] = []
 
     class Collector:
-        opts = {"generate_hess": exact}
+        opts = _Options(generate_hess=exact, sens_forw_p=False)
 
         def add_function_definition(self, name: str, inputs: Any, outputs: Any, *_: Any, **__: Any) -> None:
             found.append((name, inputs, outputs))
