@@ -15,6 +15,13 @@ from measuring import table
 import rockit_mocp as rm
 
 
+CHANGES = {
+    "N from 100 to 1,000": [(1, 100), (1, 1000)],
+    "N from 1,000 to 10,000": [(1, 1000), (1, 10_000)],
+    "5 to 50 phases": [(5, 10), (50, 10)],
+}
+
+
 def resident_megabytes():
     gc.collect()
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
@@ -62,7 +69,7 @@ def growth():
         return np.array(json.loads(runs[-1].stdout))
 
     rows = []
-    for name, sizes in (("N from 100 to 1,000", [(1, 100), (1, 1000)]), ("5 to 50 phases", [(5, 10), (50, 10)])):
+    for name, sizes in CHANGES.items():
         small, large = map(measured, sizes)
         rows.append([name, *(f"{a:.3g} → {b:.3g} ({b / a:.1f}×)" for a, b in zip(small, large, strict=True))])
     table("Ten times the size", ["change", "translation, s", "solve, s", "added memory, MB"], rows)

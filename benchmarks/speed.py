@@ -1,10 +1,16 @@
 """A controller's step against hand-written acados, and against stock rockit."""
 
+import contextlib
+import io
+from dataclasses import replace
+
 import numpy as np
 from by_hand import HandWritten
 from measuring import best_times, check_costs, closed_loop, table
 from stock import Stock
 from workloads import WORKLOADS
+
+import rockit_mocp as rm
 
 
 def _microseconds(*seconds):
@@ -34,20 +40,28 @@ def against_hand_written(workloads=WORKLOADS, repeats=7):
     table("Mean shares in µs, ours / by hand", ["workload", "Python", "linearization", "QP", "closed-loop cost"], parts)
 
 
+def _one_step_on(workload):
+    """The robot at rest has several local optima, and the solvers would not pick the same."""
+    run = rm.simulate(workload.controller(), workload.start, 1e-9)
+    return replace(workload, start=run.x[1])
+
+
 def against_stock_rockit(workloads=WORKLOADS, repeats=2):
     rows = []
-    for workload in (workload for workload in workloads if workload.stock):
+    for workload in (_one_step_on(workload) for workload in workloads if workload.stock):
         peers = {solver: workload.controller(solver) for solver in ("acados", "ipopt", "fatrop")}
         peers["stock ipopt"] = Stock(workload, "ipopt")
         try:
-            peers["stock fatrop"] = Stock(workload, "fatrop")
+            with contextlib.redirect_stderr(io.StringIO()):
+                peers["stock fatrop"] = Stock(workload, "fatrop")
         except RuntimeError:
-            print(f"{workload.name}: fatrop finds no stage structure in stock rockit's transcription")
+            print(f"\n{workload.name}: fatrop finds no stage structure in stock rockit's transcription")
         loops = {name: closed_loop(workload, peer, peers["acados"]) for name, peer in peers.items()}
         check_costs(workload, {name: cost for name, (_, cost) in loops.items()})
         found = best_times(peers, {name: visited for name, (visited, _) in loops.items()}, repeats)
         means = {name: 1e3 * times[:, 0].mean() for name, times in found.items()}
-        pairs = [f"{means[name]:.2f} / {means.get('stock ' + name, np.nan):.2f}" for name in ("ipopt", "fatrop")]
+        shown = {name: f"{mean:.2f}" for name, mean in means.items()}
+        pairs = [f"{shown[name]} / {shown.get('stock ' + name, '-')}" for name in ("ipopt", "fatrop")]
         rows.append([workload.name, f"{means['acados']:.3f}", f"{means['stock ipopt'] / means['acados']:.0f}", *pairs])
     header = ["workload", "acados", "speed-up over stock IPOPT", "IPOPT, ours / stock", "fatrop, ours / stock"]
     table("Mean converged step in ms", header, rows)

@@ -51,7 +51,10 @@ class AcadosOptions:
         return any(name.startswith(prefixes) for name in self.own)
 
     def check(self) -> None:
-        if not self.own:
+        if self.own.keys() <= _LIMITS.keys():
+            # Importing acados_template would double the time in which a cached solver is ready.
+            for name, value in self.own.items():
+                _number(name, value, 0, _complaint(name, value))
             return
         installation = find_installation()
         with quietly():
@@ -77,10 +80,14 @@ class AcadosOptions:
             )
 
 
+def _complaint(name: str, value: Any) -> str:
+    return f"The acados option {name!r} cannot be {value!r}"
+
+
 def set_option(options: Any, name: str, value: Any) -> None:
     """acados_template's setters want exact types, and many take anything, which would then be written into C."""
     default = getattr(options, name)
-    complaint = f"The acados option {name!r} cannot be {value!r}"
+    complaint = _complaint(name, value)
     if name == "qp_solver_cond_block_size":
         if not isinstance(value, list | tuple) or not all(type(size) is int and size >= 0 for size in value):
             raise ModelError(f"{complaint}: it takes a list of whole numbers.")
