@@ -14,7 +14,6 @@ from measuring import table
 
 import rockit_mocp as rm
 
-
 CHANGES = {
     "N from 100 to 1,000": [(1, 100), (1, 1000)],
     "N from 1,000 to 10,000": [(1, 1000), (1, 10_000)],
@@ -88,14 +87,15 @@ def leaks():
         ("steps", lambda: controller.step(x), 100_000),
         ("problems with a solver", new_problem, 1000),
     ):
-        _best(action, count // 10)
-        memory, handles = resident_megabytes(), len(os.listdir("/proc/self/fd"))
-        for _ in range(count):
-            action()
-        rows.append(
-            [f"{count:,} {name}", f"{resident_megabytes() - memory:.1f}", len(os.listdir("/proc/self/fd")) - handles]
-        )
-    table("Leaks, after a warm-up of a tenth", ["what", "added memory, MB", "added file handles"], rows)
+        _best(action, 10)
+        marks = [(resident_megabytes(), len(os.listdir("/proc/self/fd")))]
+        for _ in range(3):
+            for _ in range(count):
+                action()
+            marks.append((resident_megabytes(), len(os.listdir("/proc/self/fd"))))
+        memory, handles = np.diff(marks, axis=0).T
+        rows.append([f"{count:,} {name}", ", ".join(f"{added:.1f}" for added in memory), int(handles.sum())])
+    table("Leaks, in three rounds", ["each round", "added memory, MB", "added file handles"], rows)
 
 
 if __name__ == "__main__":

@@ -17,12 +17,16 @@ def monte_carlo():
     def cost(start):
         return rm.simulate(controller, start, 4, progress=False).cost
 
-    began = time.perf_counter()
-    serial = [cost(start) for start in starts]
-    halfway = time.perf_counter()
-    parallel = rm.sweep(cost, starts, workers=2)
-    times = halfway - began, time.perf_counter() - halfway
-    if parallel != serial:
-        raise SystemExit("The sweep's results differ from the serial ones.")
-    row = [*(f"{seconds:.1f}" for seconds in times), f"{times[0] / times[1]:.2f}"]
-    table("Monte Carlo of 200 closed loops", ["serial, s", "two workers, with their start, s", "speed-up"], [row])
+    def timed(action):
+        began = time.perf_counter()
+        return action(), time.perf_counter() - began
+
+    serial, alone = timed(lambda: [cost(start) for start in starts])
+    row = [f"{alone:.1f}"]
+    # The second sweep finds the workers of the first still running.
+    for _ in range(2):
+        parallel, seconds = timed(lambda: rm.sweep(cost, starts, workers=2))
+        if parallel != serial:
+            raise SystemExit("The sweep's results differ from the serial ones.")
+        row.append(f"{seconds:.1f} ({alone / seconds:.2f}×)")
+    table("Monte Carlo of 200 closed loops", ["serial, s", "two new workers, s", "two running workers, s"], [row])

@@ -66,7 +66,7 @@ class Stock:
     def __init__(self, workload, solver):
         ocp, x0 = workload.stock()
         ocp.set_value(x0, workload.start)
-        own = {"print_level": 0, "sb": "yes"} if solver == "ipopt" else {"print_level": 0, "tol": 1e-7}
+        own = {"print_level": 0, "sb": "yes"} if solver == "ipopt" else {"print_level": 0, "tol": 1e-6}
         options = {"expand": True, "print_time": False, "detect_simple_bounds": solver == "ipopt", solver: own}
         ocp.solver(solver, options | ({"structure_detection": "auto"} if solver == "fatrop" else {}))
         stages = [stage for stage in ocp.iter_stages(include_self=True) if stage.nx]

@@ -111,6 +111,17 @@ def test_time_advances_and_durations_change(solver):
     np.testing.assert_allclose(run.x[:, 0], np.sin(run.t), atol=2e-3)
 
 
+def test_ipopt_steps_are_warm_started():
+    problem, iterations, controls = tracking("ipopt"), [], []
+    for options in ({}, {"mu_init": 0.1}):
+        problem.ocp.solver("ipopt", options)
+        run = rm.simulate(problem.ocp.controller(problem.x0), [2, 0], 4)
+        iterations.append(run.timings["iterations"].sum())
+        controls.append(run.u)
+    assert iterations[0] < iterations[1]
+    np.testing.assert_allclose(*controls, atol=1e-4)
+
+
 def test_shift_starts_closer():
     ocp, x0, _, x = swaying()
     ocp.solver("acados", {"nlp_solver_max_iter": 1})

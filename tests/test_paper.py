@@ -44,3 +44,13 @@ def test_tightened_phase_is_one_block():
 @pytest.mark.parametrize("size", rows(robot.TABLE, [(50, 10)]), ids=str)
 def test_robot(size, rti):
     assert robot.closed_loop(*size, rti).cost == pytest.approx(robot.TABLE[size][rti], rel=1e-2)
+
+
+def test_fatrop_converges_on_a_large_objective():
+    """At an absolute tolerance of 1e-7, the fatrop of CasADi 3.8 stalls on it."""
+    ocp, *_ = parametrizations.problem(**parametrizations.TABLE["PW-CUBIC-2"][0])
+    objectives = []
+    for solver in ("ipopt", "fatrop"):
+        ocp.solver(solver)
+        objectives.append(ocp.solve().objective)
+    assert objectives[1] == pytest.approx(objectives[0], rel=1e-7)

@@ -12,11 +12,11 @@ from casadi import MX
 
 from ..._errors import ModelError, UnsupportedError
 from ..._problem.status import Status
-from ..._problem.symbolic import bound
 from ..interface import Backend, Callback, Loop, Program, Result, Stepper
+from .calling import Call, Memory, Observer
 from .guard import NOT_FINITE, guarded, unsteered_growth
 from .options import NlpOptions
-from .stepper import NlpStepper
+from .stepper import NlpStepper, Outcome
 from .transcription import Transcription, transcribe
 
 _STATUSES = {
@@ -29,10 +29,6 @@ _STATUSES = {
     "Invalid_Number_Detected": Status.NOT_A_NUMBER,
 }
 _FATROP_ITERATIONS = 1000
-_RETRIES: dict[str, list[dict[str, Any]]] = {
-    "fatrop": [{"tol": 1e-6}, {"tol": 1e-6, "mu_init": 1e-3}, {"tol": 1e-6, "mu_init": 10.0}],
-    "ipopt": [{"mu_strategy": "adaptive"}],
-}
 
 
 def status_of(stats: dict[str, Any], limit: int = _FATROP_ITERATIONS) -> Status:
@@ -48,13 +44,22 @@ def _reason(error: RuntimeError) -> str:
     return str(error).splitlines()[-1].rpartition(": ")[2]
 
 
+def _after(failed: Result, outcome: Outcome) -> Outcome:
+    stats = outcome[0].stats
+    for total in ("iter_count", "time_total"):
+        stats[total] = stats.get(total, 0) + failed.stats.get(total, 0)
+    return outcome
+
+
 class NlpBackend(Backend):
     def __init__(self, program: Program, options: NlpOptions) -> None:
         self.name = options.solver
         self.program = program
         self._options = options
-        self._observer: _Observer | None = None
-        self._retries: dict[str, NlpBackend] = {}
+        self._observer: Observer | None = None
+        self._solvers: dict[str, Call] = {}
+        self._derivatives: dict[str, ca.Function] = {}
+        """Made for the first solver, and shared by those with other options."""
 
     @functools.cached_property
     def _transcription(self) -> Transcription:
@@ -64,129 +69,124 @@ class NlpBackend(Backend):
     def _growth(self) -> ca.Function | None:
         return unsteered_growth(self.program.chain, self.program.value_count) if self.name == "fatrop" else None
 
-    def _nlpsol(self, **extra: Any) -> ca.Function:
+    def _nlpsol(self, own: NlpOptions | None = None, **extra: Any) -> ca.Function:
         transcription = self._transcription
-        options = {"expand": transcription.expand, **self._options.for_chain(), **extra}
+        options = {"expand": transcription.expand, **(own or self._options).for_chain(), **extra}
         if self.name == "fatrop":
             options.update(transcription.structure)
         try:
-            solver = ca.nlpsol("solver", self.name, transcription.nlp, options)
-            if self.name == "fatrop":
-                growth, own = self._growth, transcription.iterate.tolist()
-                options["cache"] = guarded(solver, (lambda x, p: growth(x[own], p)) if growth else None)
+            if not self._derivatives:
                 solver = ca.nlpsol("solver", self.name, transcription.nlp, options)
-            return solver
+                self._derivatives = {name: solver.get_function(name) for name in solver.get_function()}
+                if self.name != "fatrop":
+                    return solver
+                growth, own_entries = self._growth, transcription.iterate.tolist()
+                forbidden = (lambda x, p: growth(x[own_entries], p)) if growth else None
+                self._derivatives = guarded(self._derivatives, forbidden)
+            return ca.nlpsol("solver", self.name, transcription.nlp, {**options, "cache": self._derivatives})
         except RuntimeError as error:
             raise ModelError(
                 f"{self.name} refuses the problem or its options: {str(error).splitlines()[-1]}"
             ) from error
 
-    @functools.cached_property
-    def _solver(self) -> _Call:
-        return _Call(self._on_chain(self._nlpsol()))
+    def _solver(self, **changes: Any) -> Call:
+        """With `changes` to the solver's own options."""
+        if repr(changes) not in self._solvers:
+            self._solvers[repr(changes)] = Call(self._on_chain(self._nlpsol(self._options.with_own(changes))))
+        return self._solvers[repr(changes)]
 
-    def _observed_solver(self, callback: Callback) -> _Call:
+    def _observed_solver(self, callback: Callback) -> Call:
         if self.name == "fatrop":
             raise UnsupportedError('fatrop does not report its iterates, so it cannot call a callback. Use "ipopt".')
         if self._observer is None:
-            self._observer = _Observer(self._transcription)
-            self._observed = _Call(self._on_chain(self._nlpsol(iteration_callback=self._observer)))
+            self._observer = Observer(self._transcription)
+            self._observed = Call(self._on_chain(self._nlpsol(iteration_callback=self._observer)))
         self._observer.watch(callback)
         return self._observed
 
     def attempts(
         self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False
     ) -> Iterator[Result]:
-        first = self.run(values, start, callback)
+        if callback:
+            yield self._run(self._observed_solver(callback), values, start)[0]
+            return
+        first, _ = self._cold(values, start)
         yield first
-        if first.status in (Status.STALLED, Status.INFEASIBLE) and not (callback or first.detail):
-            for retry in _RETRIES.get(self.name, ()):
-                if not any(name.startswith(tuple(retry)) for name in self._options.own):
-                    yield self._retry(retry).run(values, start)
+        if first.status in (Status.STALLED, Status.INFEASIBLE) and not first.detail:
+            for retry in self._options.retries():
+                yield self._run(self._solver(**retry), values, start)[0]
 
-    def _retry(self, options: dict[str, Any]) -> NlpBackend:
-        if repr(options) not in self._retries:
-            self._retries[repr(options)] = NlpBackend(self.program, self._options.with_own(options))
-        return self._retries[repr(options)]
+    def _is_final(self, result: Result) -> bool:
+        is_limited = result.status is Status.ITERATION_LIMIT and "max_iter" in self._options.own
+        return is_limited or result.status in (Status.SUCCESS, Status.TIME_LIMIT)
 
-    def run(self, values: np.ndarray, start: np.ndarray, callback: Callback | None = None) -> Result:
-        call = self._observed_solver(callback) if callback else self._solver
+    def _cold(self, values: np.ndarray, start: np.ndarray) -> Outcome:
+        result, memory = self._run(self._solver(), values, start)
+        is_slow = result.status in (Status.STALLED, Status.ITERATION_LIMIT) and not self._is_final(result)
+        if is_slow and memory and (relative := self._options.relative_to(memory.objective)):
+            again, kept = self._run(self._solver(**relative), values, start)
+            # The tolerance must suit the objective that was reached with it.
+            if kept and self._options.relative_to(2 * kept.objective).get("tol", 0) >= relative["tol"]:
+                return _after(result, (again, kept))
+        return result, memory
+
+    def _warm(self, objective: float) -> dict[str, Any]:
+        return self._options.warm_start() | self._options.relative_to(objective)
+
+    def _step(self, values: np.ndarray, start: np.ndarray, memory: Memory | None) -> Outcome:
+        """From the slacks and multipliers of the step before, and without them if that fails."""
+        if memory is None:
+            return self._cold(values, start)
+        warm, memory = self._run(self._solver(**self._warm(memory.objective)), values, start, memory)
+        return (warm, memory) if self._is_final(warm) else _after(warm, self._cold(values, start))
+
+    def _run(self, call: Call, values: np.ndarray, start: np.ndarray, memory: Memory | None = None) -> Outcome:
         try:
-            iterate, is_finite, reported = call(values, start)
+            iterate, is_finite, memory, reported = call(values, start, memory)
         except RuntimeError as error:
-            return Result(start, values, Status.STALLED, {"solver": self.name}, _reason(error))
+            return Result(start, values, Status.STALLED, {"solver": self.name}, _reason(error)), None
         if self._observer and self._observer.error:
             raise self._observer.error
         stats = {**reported, "solver": self.name, "hessian": "exact"}
         stats["time_total"] = stats.get("t_wall_total", 0.0)
+        # The fatrop of CasADi 3.7 reports no iterations after a failure.
+        stats["iter_count"] = stats.get("iter_count") or stats.get("n_call_nlp_hess_l", 0)
         own = self._options.own
         if loosened := [
             own[name] for name in own if "tol" in name and isinstance(own[name], float) and own[name] > 1e-6
         ]:
             stats["feasibility_tolerance"] = 100 * max(loosened)
         status = status_of(stats, own.get("max_iter", _FATROP_ITERATIONS))
-        return Result(iterate, values, status if is_finite else Status.NOT_A_NUMBER, stats)
+        return Result(iterate, values, status if is_finite else Status.NOT_A_NUMBER, stats), memory
 
     def function(self, values: np.ndarray) -> ca.Function:
         # nlpsol has no output for failure, so it raises instead.
-        return self._on_chain(self._nlpsol(error_on_fail=self._options.general.get("error_on_fail", True)))
+        solve = self._on_chain(self._nlpsol(error_on_fail=self._options.general.get("error_on_fail", True)))
+        given, start, memory = solve.mx_in()
+        return ca.Function("solve", [given, start], solve.call([given, start, MX.zeros(memory.shape)], True)[:2])
 
     def _on_chain(self, solver: ca.Function) -> ca.Function:
         transcription, program = self._transcription, self.program
         given, start = MX.sym("values", program.value_count), MX.sym("start", program.chain.size)
-        guess = MX.zeros(transcription.nlp["x"].numel())
+        variables, rows = (transcription.nlp[name].numel() for name in ("x", "g"))
+        memory = MX.sym("memory", 2 * variables + rows)
+        guess, lam_x, lam_g = ca.vertsplit(memory, [0, variables, 2 * variables, memory.numel()])
         guess[transcription.iterate.tolist()] = start
         if self._growth:
             complaint = 'the model is too unstable at the guess for fatrop to find its initial state; use "ipopt"'
             guess = guess.attachAssert(ca.logic_not(self._growth(start, given)), complaint)
         lbx, ubx, lbg, ubg = transcription.bounds(given)
-        found = solver(x0=guess, p=given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        found = solver(x0=guess, p=given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, lam_x0=lam_x, lam_g0=lam_g)
         failed = ca.logic_not(ca.norm_1(ca.vertcat(found["f"], found["g"], found["x"])) < NOT_FINITE)
-        return ca.Function("solve", [given, start], [found["x"][transcription.iterate.tolist()], failed])
+        kept = ca.vertcat(found["x"], found["lam_x"], found["lam_g"])
+        outputs = [found["x"][transcription.iterate.tolist()], failed, kept, ca.densify(found["f"])]
+        return ca.Function("solve", [given, start, memory], outputs)
 
     def stepper(self, loop: Loop, values: np.ndarray) -> Stepper:
         if loop.real_time:
             raise UnsupportedError(f'rti=True needs "acados"; {self.name} always iterates to convergence.')
-        _ = self._solver
-        return NlpStepper(self.program, self.run, loop, values)
-
-
-class _Call:
-    """A solve on arrays of its own, which saves converting them in every call."""
-
-    def __init__(self, function: ca.Function) -> None:
-        self._inputs = [np.zeros(function.nnz_in(index)) for index in range(2)]
-        self._outputs = [np.zeros(function.nnz_out(index)) for index in range(2)]
-        self._buffer, self._run = bound(function, self._inputs, self._outputs)
-
-    def __call__(self, values: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool, dict[str, Any]]:
-        self._inputs[0][:], self._inputs[1][:] = values, start
-        self._run()
-        return self._outputs[0].copy(), not self._outputs[1][0], self._buffer.stats()
-
-
-class _Observer(ca.Callback):
-    def __init__(self, transcription: Transcription) -> None:
-        super().__init__()
-        self._transcription = transcription
-        self.error: BaseException | None = None
-        self.construct("observer", {})
-
-    def watch(self, callback: Callback) -> None:
-        self._callback, self._iteration, self.error = callback, 0, None
-
-    def get_n_in(self) -> int:
-        return int(ca.nlpsol_n_out())
-
-    def get_sparsity_in(self, index: int) -> ca.Sparsity:
-        name = ca.nlpsol_out(index).removeprefix("lam_")
-        return ca.Sparsity.dense(self._transcription.nlp[name].numel())
-
-    def eval(self, arguments: list[ca.DM]) -> list[int]:
-        try:
-            self._callback(self._iteration, arguments[0].full().ravel()[self._transcription.iterate])
-        except BaseException as error:
-            # Raised again once the solver has stopped, with its own type.
-            self.error = error
-        self._iteration += 1
-        return [int(self.error is not None)]
+        self._solver()
+        # Made now, so that no step has to wait for them.
+        for objective in (1, 10, 100):
+            self._solver(**self._warm(objective))
+        return NlpStepper(self.program, self._step, loop, values)

@@ -17,12 +17,14 @@ _STEEPEST = 1e15
 _LARGEST_GROWTH = 1e13 if ca.__version__.startswith("3.7") else 1e7
 
 
-def guarded(solver: ca.Function, forbidden: Callable[[ca.MX, ca.MX], ca.MX] | None) -> dict[str, ca.Function]:
+def guarded(
+    functions: dict[str, ca.Function], forbidden: Callable[[ca.MX, ca.MX], ca.MX] | None
+) -> dict[str, ca.Function]:
     """The solver's own functions with huge numbers for NaN, for its option `cache`. An exception would break it.
 
     Where `forbidden` of the variables and the values holds, objective and constraints are huge too.
     """
-    return {name: _clamped(solver.get_function(name), forbidden) for name in solver.get_function()}
+    return {name: _clamped(function, forbidden) for name, function in functions.items()}
 
 
 def _clamped(function: ca.Function, forbidden: Callable[[ca.MX, ca.MX], ca.MX] | None) -> ca.Function:

@@ -17,6 +17,16 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "ipopt": {"print_level": 0, "sb": "yes"},
     "fatrop": {"print_level": 0, "tol": 1e-7},
 }
+_RETRIES: dict[str, list[dict[str, Any]]] = {
+    "fatrop": [{"tol": 1e-6}, {"tol": 1e-6, "mu_init": 1e-3}, {"tol": 1e-6, "mu_init": 10.0}],
+    "ipopt": [{"mu_strategy": "adaptive"}],
+}
+# A barrier that starts high would push the last solution far from its bounds.
+_WARM: dict[str, dict[str, Any]] = {
+    "ipopt": {"warm_start_init_point": "yes", "mu_init": 1e-5},
+    "fatrop": {"mu_init": 1e-3, "bound_push": 1e-4, "bound_frac": 1e-4},
+}
+_WARM_ITERATIONS = 100
 _STRUCTURE = ("structure_detection", "N", "nx", "nu", "ng", "equality", "discrete", "iteration_callback")
 _FUNCTION_OPTIONS = ("print_time", "record_time", "error_on_fail", "verbose", "jit", "jit_options", "compiler", "debug")
 _COMMON = ("max_iter", "tol", "tolerance", "print_level", "mu_init", "constr_viol_tol", "linear_solver", "max_cpu_time")
@@ -53,6 +63,24 @@ class NlpOptions:
 
     def with_own(self, more: Mapping[str, Any]) -> NlpOptions:
         return NlpOptions(self.solver, {**self.general, self.solver: {**self.own, **more}})
+
+    def _mention(self, *prefixes: str) -> bool:
+        return any(name.startswith(prefixes) for name in self.own)
+
+    def retries(self) -> list[dict[str, Any]]:
+        return [retry for retry in _RETRIES.get(self.solver, ()) if not self._mention(*retry)]
+
+    def warm_start(self) -> dict[str, Any]:
+        """For a controller's later steps, unless the user has said how the solver starts."""
+        if self.solver not in _WARM or self._mention("warm_start", "mu_", "bound_push", "bound_frac"):
+            return {}
+        return {"max_iter": _WARM_ITERATIONS, **_WARM[self.solver], **self.own}
+
+    def relative_to(self, objective: float) -> dict[str, Any]:
+        """fatrop does not scale the objective as IPOPT does, and rounding keeps a large one from its tolerance."""
+        if self.solver != "fatrop" or self._mention("tol") or not 10 <= abs(objective) < 1e20:
+            return {}
+        return {"tol": 1e-6 if abs(objective) < 100 else 1e-5, "constr_viol_tol": 1e-7, **self.own}
 
     def for_chain(self) -> dict[str, Any]:
         """Without what the back end settles itself: it knows the structure, and it reports failure in its own way."""

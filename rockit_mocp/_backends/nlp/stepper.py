@@ -13,15 +13,16 @@ from ..._problem.model import CLOCK_SLOT
 from ..._problem.readout import Readout
 from ..._problem.status import Status
 from ..interface import LARGEST_MEASUREMENT, Loop, Program, Result
+from .calling import Memory
 
 _CODES: list[Status | None] = [*Status, None]
 _USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+Outcome = tuple[Result, Memory | None]
+Step = Callable[[np.ndarray, np.ndarray, Memory | None], Outcome]
 
 
 class NlpStepper:
-    def __init__(
-        self, program: Program, run: Callable[[np.ndarray, np.ndarray], Result], loop: Loop, values: np.ndarray
-    ) -> None:
+    def __init__(self, program: Program, run: Step, loop: Loop, values: np.ndarray) -> None:
         self.measurement = np.zeros(len(loop.measurement_slots))
         self.control = np.zeros(loop.control_size)
         self.values = values.copy()
@@ -31,6 +32,7 @@ class NlpStepper:
         self._readout = Readout(program.chain)
         self._shift: scipy.sparse.coo_matrix | None = None
         self._start: np.ndarray | None = None
+        self._memory: Memory | None = None
         self._timings = np.zeros(5)
 
     def _feedback(self) -> int:
@@ -40,10 +42,12 @@ class NlpStepper:
         self.values[self._loop.measurement_slots] = self.measurement
         values = self.values.copy()
         start = self._program.measured_guess(values).full().ravel() if self._start is None else self._start
-        result = self._last = self._run(values, start)
+        result, memory = self._run(values, start, self._memory)
+        self._last = result
         status = result.status if np.isfinite(result.iterate).all() else Status.NOT_A_NUMBER
-        self._start = None
+        self.restart()
         if status in _USABLE:
+            self._memory = memory
             self._start = result.iterate if self._shift is None else self._shift @ result.iterate
             self.control[:], length = self._readout(result.iterate, values)
             self.values[CLOCK_SLOT] += length
@@ -64,7 +68,7 @@ class NlpStepper:
         self._shift = shift
 
     def restart(self, start: np.ndarray | None = None) -> None:
-        self._start = start
+        self._start, self._memory = start, None
 
     def timings(self) -> np.ndarray:
         return self._timings
