@@ -112,6 +112,17 @@ def test_qp_shortcuts_change_no_result(rti):
     np.testing.assert_allclose(runs[0].u, runs[1].u, atol=1e-6)
 
 
+def test_a_qp_starts_from_the_last_active_set():
+    problem, iterations = tracking("acados"), []
+    for options in ({}, {"hpipm_mode": "SPEED"}):
+        problem.ocp.solver("acados", options)
+        controller = problem.ocp.controller(problem.x0)
+        controller.step([2.5, 0])
+        assert controller.step([2.49, 0]) == pytest.approx(-2, abs=1e-5)
+        iterations.append(controller.stats["qp_iter"])
+    assert iterations[0] < iterations[1] / 2
+
+
 def test_an_unfinished_qp_is_no_success():
     problem = tracking("acados")
     problem.ocp.solver("acados", {"qp_solver_iter_max": 2})

@@ -202,7 +202,7 @@ static void start_from(mocp_solver *s, const double *iterate, const mocp_solver 
         memset(memory.state, 0, (memory.factors - memory.state) * sizeof(double));
         for (int i = 0; i < b->kernel->nw; i++) memory.w[i] = iterate[node->position + b->nx + b->nu + b->kept[i]];
     }
-    s->shortcut.expected = 0;
+    s->shortcut.expected = s->shortcut.hot = 0;
     mocp_reset_acados(s->capsule, s->zeros);
     write_iterate(s, iterate);
 }

@@ -1,14 +1,17 @@
-/* Two cheaper calls of HPIPM, tried before the one that acados would make. Included once, by driver.c.
+/* Cheaper calls of HPIPM, tried before the one that acados would make. Included once, by driver.c.
  *
  * While no inequality is active, a QP is solved without them: one factorization instead of one for every
  * interior-point iteration. That solution stands only if it meets all of them, and then it is the QP's own.
- * Otherwise HPIPM runs as in its mode SPEED, without iterative refinement; the mode BALANCE follows if that fails. */
+ * While some are active, an SQP's QP starts from the multipliers of the one before, for a few iterations.
+ * Then HPIPM runs as in its mode SPEED, without iterative refinement; the mode BALANCE follows if that fails. */
 #include "acados/ocp_qp/ocp_qp_hpipm.h"
 #include "blasfeo_d_blas.h"
+#include "tables.h"
 
 typedef struct {
     int (*evaluate)(void *, void *, void *, void *, void *, void *);
     int expected; /* the last QP had no active inequality */
+    int hot;      /* it had some, and its solution is a start for the next */
     double *kept; /* room for the QP's masks and the prices of its slacks */
 } mocp_shortcut;
 
@@ -91,15 +94,57 @@ static int solves_quickly(void *config, void *qp, void *out, ocp_qp_hpipm_opts *
     return status == ACADOS_SUCCESS;
 }
 
+static void scale(const ocp_qp_in *qp, ocp_qp_out *out, double factor)
+{
+    for (int k = 0; k <= qp->dim->N; k++) {
+        const int variables = qp->dim->nu[k] + qp->dim->nx[k] + 2 * qp->dim->ns[k];
+        const int rows = 2 * (qp->dim->nb[k] + qp->dim->ng[k] + qp->dim->ns[k]);
+        blasfeo_dvecsc(variables, factor, qp->rqz + k, 0);
+        blasfeo_dvecsc(variables, factor, out->ux + k, 0);
+        blasfeo_dvecsc(rows, factor, qp->d + k, 0);
+        blasfeo_dvecsc(rows, factor, out->lam + k, 0);
+        blasfeo_dvecsc(rows, factor, out->t + k, 0);
+        if (k == qp->dim->N) break;
+        blasfeo_dvecsc(qp->dim->nx[k + 1], factor, qp->b + k, 0);
+        blasfeo_dvecsc(qp->dim->nx[k + 1], factor, out->pi + k, 0);
+    }
+}
+
+/* HPIPM's warm start lifts multipliers and slacks to 0.1, which forgets the active set. A QP's solution scales with
+ * its vectors, so magnifying them lowers that floor; a power of two does so without rounding. */
+static int solves_from_last(void *config, ocp_qp_in *qp, ocp_qp_out *out, ocp_qp_hpipm_opts *options,
+                            ocp_qp_hpipm_memory *memory, void *work)
+{
+    /* From this close, a QP that only just met the SQP's tolerance would bring it no further. */
+    const double zoom = 1 << 17, margin = 0.1;
+    struct d_ocp_qp_ipm_arg *now = options->hpipm_opts;
+    const struct d_ocp_qp_ipm_arg cold = *now;
+    now->warm_start = 2;
+    now->iter_max = cold.iter_max < 10 ? cold.iter_max : 10;
+    now->res_g_max *= zoom * margin;
+    now->res_b_max *= zoom * margin;
+    now->res_d_max *= zoom * margin;
+    now->res_m_max *= zoom * zoom * margin;
+    now->tau_min *= zoom * zoom;
+    scale(qp, out, zoom);
+    const int solved = solves_quickly(config, qp, out, options, memory, work);
+    scale(qp, out, 1 / zoom);
+    *now = cold;
+    return solved;
+}
+
 static int evaluate_with_shortcut(void *config, void *qp, void *out, void *options, void *memory, void *work)
 {
     mocp_shortcut *shortcut = running_shortcut;
     if (shortcut->expected && solves_without_rows(config, qp, out, options, memory, work) && meets_rows(qp, out))
         return ACADOS_SUCCESS;
-    const int status = solves_quickly(config, qp, out, options, memory, work)
+    const int missed = shortcut->hot && !solves_from_last(config, qp, out, options, memory, work);
+    const int status = (shortcut->hot && !missed) || solves_quickly(config, qp, out, options, memory, work)
                            ? ACADOS_SUCCESS
                            : shortcut->evaluate(config, qp, out, options, memory, work);
     shortcut->expected = status == ACADOS_SUCCESS && !has_active_row(qp, out);
+    /* A miss costs time, which a real-time iteration must not risk. */
+    shortcut->hot = status == ACADOS_SUCCESS && !shortcut->expected && !missed && !mocp_problem.real_time;
     return status;
 }
 
