@@ -10,8 +10,13 @@ from rockit_mocp._problem.curvature import with_curvature
 from rockit_mocp._problem.model import Term
 from rockit_mocp._problem.symbolic import keys
 
+# In 58, the first node's cost is linear least squares and that of its phase is not.
+QUICK = (*range(10), 58)
 
-@pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 120))])
+
+@pytest.mark.parametrize(
+    "seed", [seed if seed in QUICK else pytest.param(seed, marks=pytest.mark.slow) for seed in range(120)]
+)
 def test_random_problem(seed):
     objective, _ = solve_stock(draw(seed, rockit)[0])
     ocp, _ = draw(seed, rm)

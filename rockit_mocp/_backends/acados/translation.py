@@ -163,7 +163,10 @@ def translate(chain: Chain, qp_solver: str) -> list[AcadosPhase]:
         shared = dynamics.setdefault(id(block.step), Dynamics(block.step, block.data.symbols))
         phases.append(AcadosPhase(shared, Part(block, sort_rows(block), shared, "", far)))
     rows = initial_rows(first, chain.fixed, phases[0].path.rows)
-    phases[0] = replace(phases[0], initial=Part(first, rows, phases[0].dynamics, "_0", far))
+    initial = Part(first, rows, phases[0].dynamics, "_0", far)
+    # acados's template gives the first node the options of its phase's external cost, which end any other kind.
+    initial.is_linear_least_squares &= phases[0].path.is_linear_least_squares
+    phases[0] = replace(phases[0], initial=initial)
     phases[-1] = replace(phases[-1], terminal=Part(last, sort_rows(last), phases[-1].dynamics, "_e", far))
     return phases
 
