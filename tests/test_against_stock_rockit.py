@@ -11,7 +11,8 @@ from rockit_mocp._problem.model import Term
 from rockit_mocp._problem.symbolic import keys
 
 # In 58, the first node's cost is linear least squares and that of its phase is not.
-QUICK = (*range(10), 58)
+# In 76, an equality skips the first node.
+QUICK = (*range(10), 58, 76)
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,22 @@ def test_crossed_bounds(loop):
     assert loop.controller.step([1, 0])[0] == pytest.approx(-1, abs=1e-4)
 
 
+def test_bounds_that_cross_between_statements(solver, capfd):
+    problem = tracking(solver)
+    problem.ocp.subject_to(problem.u >= problem.reference)
+    controller = problem.ocp.controller(problem.x0)
+    controller.set_value(problem.reference, 3)
+    with pytest.raises(rm.SolverError, match="infeasible"):
+        controller.step([0, 0])
+    assert "Input 0" not in "".join(capfd.readouterr())
+
+
+def test_a_failed_real_time_iteration_points_to_the_constraints():
+    problem = tracking("acados")
+    with pytest.raises(rm.SolverError, match="constraints conflict"):
+        problem.ocp.controller(problem.x0, rti=True).step([10, 0])
+
+
 def test_misuse():
     problem = tracking("ipopt")
     with pytest.raises(rm.UnsupportedError, match="acados"):

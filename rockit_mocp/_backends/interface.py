@@ -77,6 +77,9 @@ class Stepper(Protocol):
     def status(self, code: int) -> Status | None:
         """None for a measurement that is not finite, which changes nothing."""
 
+    def detail(self, code: int) -> str:
+        """What the status leaves unsaid."""
+
     def values_changed(self) -> None: ...
 
     def set_shift(self, shift: scipy.sparse.coo_matrix) -> None: ...

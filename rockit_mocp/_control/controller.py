@@ -149,7 +149,7 @@ class Controller:
         if status is None:
             self._checked(self._measurement)
         assert status is not None
-        result = self._stepper.result(status)
+        result = replace(self._stepper.result(status), detail=self._stepper.detail(code))
         self._careful = True
         if not self._loop.real_time and status not in _USABLE[1:]:
             result = self._solved_again(result)
@@ -180,10 +180,13 @@ class Controller:
     def _readout(self) -> Readout:
         return Readout(self._source.program.chain)
 
-    def set_value(self, parameter: MX, value: Any) -> None:
-        """Change a parameter for the following steps. Nothing is rebuilt."""
+    def set_value(self, parameter: MX, value: Any, phase: Any = None) -> None:
+        """Change a parameter for the following steps. Nothing is rebuilt.
+
+        A template's parameter changes in all of its phases, or only in `phase`.
+        """
         values = self._stepper.values.copy()
-        slots = set(self._source.assign(values, parameter, value).tolist())
+        slots = set(self._source.assign(values, parameter, value, phase).tolist())
         if not slots.isdisjoint(self._start_slots):
             values[CLOCK_SLOT] = 0.0
         self._stepper.values[:] = values

@@ -43,7 +43,8 @@ def simulate(
         plant: By default the first phase's model, integrated accurately. Or another stage with as many states and
             controls. Or a function `plant(t, x, u)` that returns the next state; if it has a parameter `dt` or
             `predicted`, that receives the sampling time or the next state of the default plant.
-        hook: `hook(t, x)` runs before each step, and may call `controller.set_value`.
+        hook: `hook(t, x)` runs before each step, and may call `controller.set_value`. Here and for `plant`,
+            t counts from 0, and the model's own time is t0 + t.
         name: For plots and tables.
         progress: Whether to show a progress bar; by default only on a terminal.
 

@@ -53,7 +53,7 @@ class Declaring(HookedStage):
         """A control, as in rockit: with an `order`, the end of a chain of integrators."""
         if whole_number(order, f"order at {origin.line()}", 0, 100):
             symbol = self.state(n_rows, n_cols, scale=scale, meta=meta, name=name)
-            self.set_der(symbol, self.control(n_rows, n_cols, order - 1, scale, domain, meta, name=name and name + "'"))
+            self.set_der(symbol, self.control(n_rows, n_cols, order - 1, scale, domain, meta, name=f"{symbol.name()}'"))
             return symbol
         symbol = statements.new_symbol(name, f"u{len(self.controls) + 1}", n_rows, n_cols)
         return self._declared(self.register_control(symbol, scale=_scale(scale, symbol), domain=domain), meta)

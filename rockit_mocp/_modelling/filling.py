@@ -29,6 +29,7 @@ def fill_values(reader: Reader, optional: MX | None = None) -> np.ndarray:
                 "Give it one with ocp.set_value(parameter, value)."
             )
         entry.write(values, entry.owner.values[entry.symbol], "The value of")
+    _check_unqualified(reader, values)
     computed = []
     for entry in reader.table.guesses:
         guess = _guess(entry)
@@ -47,6 +48,17 @@ def fill_values(reader: Reader, optional: MX | None = None) -> np.ndarray:
         if not np.isfinite(values[entry.slots]).all():
             raise ModelError(f"The guess of {entry.label} is not finite. Give finite numbers to set_initial.")
     return values
+
+
+def _check_unqualified(reader: Reader, values: np.ndarray) -> None:
+    for symbol, scopes, origin in reader.unqualified:
+        views = [scope.view for scope in scopes]
+        copies = [own for own in reader.table.parameters if hash(own.symbol) == hash(symbol) and own.owner in views]
+        if not all(np.array_equal(values[own.slots], values[copies[0].slots]) for own in copies):
+            raise ModelError(
+                f"At {origin}, the parameter {copies[0].label} could mean that of "
+                f"{' or '.join(scope.name for scope in scopes)}, which differ. Write stage.at_t0(parameter)."
+            )
 
 
 def _write_end_guesses(entry: Entry, values: np.ndarray) -> None:

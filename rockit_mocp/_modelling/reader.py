@@ -38,6 +38,14 @@ def _is_phase(stage: Any) -> bool:
     return view.has_trajectory or view.notes["is_phase"] or (not view.children and hasattr(view.method, "N"))
 
 
+def _check_container(scope: Scope) -> None:
+    view, remedy = scope.view, "which has no trajectory of its own. Call it on the phases, or on their template."
+    for stated in view.notes["parametrizations"]:
+        raise ModelError(f"{stated['kind']} at {stated['origin']} is called on {scope.name}, {remedy}")
+    if hasattr(view.method, "N") and any(View(child).notes["is_phase"] for child in view.children):
+        raise ModelError(f"method at {view.notes['method_origin']} is called on {scope.name}, {remedy}")
+
+
 class Reader:
     def __init__(self, root: Any) -> None:
         self._root = root
@@ -55,6 +63,9 @@ class Reader:
             )
             for stage in stages
         }
+        for scope in self.scopes.values():
+            if scope.intervals is None:
+                _check_container(scope)
         self.phases = [self.scopes[id(stage)] for stage in ordered]
         for index, scope in enumerate(self.phases):
             scope.index = index
@@ -62,6 +73,7 @@ class Reader:
         self._timing = Timing(self.table, self.resolver.convert)
         self._known_unknowns: set[int] = set()
         self.problem = self._read([methods[id(stage)][1] for stage in ordered])
+        self.unqualified = list(self.resolver.unqualified)
         check_links(self.problem, self.phases)
 
     @staticmethod

@@ -35,6 +35,8 @@ class Resolver:
         self.atoms: dict[int, Atom] = {}
         self.lags: dict[int, Lag] = {}
         self.transition_controls: dict[int, SX] = {}
+        self.unqualified: list[tuple[MX, list[Scope], str]] = []
+        """Where a template's parameter was read from outside its phases, which must then agree on its value."""
         # The MX is kept with its meaning: a hash is an address, which a later symbol could reuse.
         self._meanings: dict[tuple[int, int], tuple[MX, SX]] = {}
         self._owners: dict[int, Scope] = {}
@@ -90,7 +92,10 @@ class Resolver:
         holders = [other for other in self.scopes if hash(symbol) in other.constants]
         # A template's parameters and variables exist once in each instance.
         nearest = [other for other in dict.fromkeys(mentioned) if other in holders] or holders
-        if len(nearest) == 1 or (nearest and nearest[0].view.parameter_grid(symbol) is not None):
+        if len(nearest) == 1:
+            return nearest[0].constants[hash(symbol)]
+        if nearest and nearest[0].view.parameter_grid(symbol) is not None:
+            self.unqualified.append((symbol, nearest, origin))
             return nearest[0].constants[hash(symbol)]
         if nearest:
             raise ModelError(
@@ -107,6 +112,10 @@ class Resolver:
                     f"At {origin}, {scope.name} reads {named}, which belongs to {other.name}. "
                     "Use it in its own stage, or pass it on with at_tf, at_t0 or a transition."
                 )
+        if (span := symbol.name().removeprefix("r_")) in _SPANS:
+            raise ForeignSymbol(
+                f"At {origin}, {span} is that of a template or of another problem. Call it on a phase of this one."
+            )
         raise ForeignSymbol(
             f"At {origin}, the symbol {symbol.name()!r} belongs to no stage of this problem. Declare it with "
             "state, control, parameter or variable, before making phases from its template."

@@ -125,10 +125,10 @@ class Stage(Tabular, Declaring, Parametrizing):
         l1: Any = 0,
         l2: Any = 0,
     ) -> None:
-        """A constraint, as in rockit. It is soft if `l1` or `l2` is given.
+        """A constraint, as in rockit. It is soft if `l1` or `l2` is a number other than zero, or a parameter.
 
         A violation s then costs Δt·(l1·s + l2·s²) at each node, and l1·s + l2·s² in a point constraint.
-        The weights may be parameters.
+        With parameters that are zero, a violation is free.
         """
         view, line = View(self), origin.line()
         relation = as_expression(constr, f"The constraint at {line}")

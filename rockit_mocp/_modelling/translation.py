@@ -140,6 +140,12 @@ class Translation:
             for symbol in symbols
         ):
             raise ModelError("The model was edited after sample() or value() made this expression. Call them again.")
+        for symbol in symbols:
+            if hash(symbol) not in scope.constants and len(self._holders(symbol)) > 1:
+                raise ModelError(
+                    f"{symbol.name()!r} comes from a template, so each of its phases has its own. "
+                    "Ask one of them, as in sol(phase).value(...) or phase.value(...)."
+                )
         converted = [self.reader.resolver.convert(symbol, scope, line) for symbol in symbols]
         for symbol, own in zip(symbols, converted, strict=True):
             if self.reader.is_signal(own, scope):
@@ -147,6 +153,19 @@ class Translation:
                     f"{symbol.name()!r} changes over time, so it has no one value. Use sample, at_t0 or at_tf."
                 )
         return ca.substitute([expression], symbols, [self.readback.value(own) for own in converted])[0]
+
+    def _holders(self, symbol: MX) -> list[Scope]:
+        return [scope for scope in self.reader.scopes.values() if hash(symbol) in scope.constants]
+
+    def readings(self, expression: Any) -> list[MX]:
+        """The value of `expression`, once for each phase that has its own copy of a symbol in it."""
+        expression = as_expression(expression, "An argument of to_function")
+        symbols = [symbol for symbol in ca.symvar(expression) if self._holders(symbol)]
+        copies = [[self.value(scope.view.stage, symbol) for scope in self._holders(symbol)] for symbol in symbols]
+        return [
+            self.value(self.root, ca.substitute([expression], symbols, [own[index % len(own)] for own in copies])[0])
+            for index in range(max(map(len, copies), default=1))
+        ]
 
     def sampler(self, stage: Any, *arguments: Any) -> Any:
         if not arguments:
@@ -180,16 +199,26 @@ class Translation:
             if hash(entry.symbol) == hash(parameter) and stage in (None, entry.owner.stage)
         ]
         if not found:
-            raise ModelError(f"{parameter.name()!r} is no parameter of this problem. Declare it with parameter().")
+            owner = "this problem" if stage is None else self._scope(stage).name
+            raise ModelError(f"{parameter.name()!r} is no parameter of {owner}. Declare it with parameter().")
         return found
 
     def assign(self, values: np.ndarray, parameter: Any, value: Any, stage: Any = None) -> np.ndarray:
         slots = [np.zeros(0, dtype=int)]
         for symbol, share in parts_of(parameter, as_array(value, "The value"), "set_value"):
             for entry in self.entries(symbol, stage):
-                entry.write(values, share, "The value of")
+                self._write(entry, values, share)
                 slots.append(entry.slots.ravel())
         return np.concatenate(slots)
+
+    def _write(self, entry: Entry, values: np.ndarray, value: Any) -> None:
+        try:
+            entry.write(values, value, "The value of")
+        except ModelError as error:
+            if len({own.counts for own in self.entries(entry.symbol)}) == 1:
+                raise
+            name = self.reader.scopes[id(entry.owner.stage)].name
+            raise ModelError(f"In {name}: {error} Its phases differ in length, so set it for each phase.") from None
 
     def parameter_slots(self) -> list[tuple[str, np.ndarray]]:
         copies: dict[tuple[int, int], list[Entry]] = {}

@@ -29,14 +29,15 @@ def solver_function(
     values: np.ndarray,
     raises: bool,
     name: str,
-    arguments: Sequence[MX],
+    arguments: Sequence[Sequence[MX]],
     results: Sequence[MX],
     *more: Any,
 ) -> ca.Function:
-    inputs = [MX.sym(f"argument{index}", *argument.shape) for index, argument in enumerate(arguments)]
-    given, start = _inputs(
-        source, values, ca.veccat(MX(0, 1), *map(ca.densify, arguments)), ca.veccat(MX(0, 1), *inputs)
-    )
+    """Each argument lists all the places that its input goes to."""
+    inputs = [MX.sym(f"argument{index}", *places[0].shape) for index, places in enumerate(arguments)]
+    targets = [ca.densify(place) for places in arguments for place in places]
+    repeated = [symbol for symbol, places in zip(inputs, arguments, strict=True) for _ in places]
+    given, start = _inputs(source, values, ca.veccat(MX(0, 1), *targets), ca.veccat(MX(0, 1), *repeated))
     iterate = _checked_solve(backend, values, raises)(given, start)
     outputs = ca.Function("results", [source.readback.gist], list(results)).call([ca.vertcat(iterate, given)])
     try:

@@ -63,7 +63,8 @@ class AcadosOptions:
         known = [name for name, member in vars(type(options)).items() if isinstance(member, property)]
         for name, value in self.own.items():
             if name not in known:
-                hint = suggestion(name, known) or suggestion("nlp_solver_" + name, known)
+                longer = "nlp_solver_" + name
+                hint = suggestion(longer if longer in known else name, known) or suggestion(longer, known)
                 raise ModelError(f"acados has no option {name!r}.{hint} The names are those of AcadosOcpOptions.")
             if name in _REFUSED:
                 raise UnsupportedError(f"The acados option {name!r} cannot be set: {_REFUSED[name]}.")

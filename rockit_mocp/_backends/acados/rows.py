@@ -87,4 +87,5 @@ def _alike(first: Row, second: Row) -> bool:
 
 
 def _idle(row: Row) -> Row:
-    return replace(row, value=SX(0), lower=SX(-np.inf), upper=SX(np.inf), weight=SX(1), l1=SX(1), l2=SX(1))
+    free = replace(row, value=SX(0), lower=SX(-np.inf), upper=SX(np.inf), equality=False)
+    return replace(free, weight=SX(1), l1=SX(1), l2=SX(1))

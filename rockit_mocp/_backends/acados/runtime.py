@@ -9,6 +9,7 @@ import os
 import weakref
 from collections.abc import Callable, Mapping
 from ctypes import POINTER, c_char_p, c_double, c_int, c_void_p
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ _STATUSES = (
     *(Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STALLED),
     *(Status.NOT_A_NUMBER, Status.STALLED, Status.DIVERGED, None, Status.STALLED),
 )
-QP_FAILED = "a quadratic subproblem had no solution"
+QP_FAILED = "a quadratic subproblem had no solution, which mostly means that constraints conflict: soften one with l1="
 _DETAILS = {3: QP_FAILED, 8: "acados aborted, which some of its options do for problems that they cannot take"}
 _STATS = ("iter_count", "qp_iter", "time_preparation", "time_feedback", "time_linearization", "time_qp", "residual")
 _TIMINGS = np.array([0, 2, 3, 4, 5])
@@ -101,12 +102,13 @@ class Solver:
         self.values_changed()
         start = np.ascontiguousarray(start, dtype=float)
         code = self._calls.mocp_solve(self._handle, _address(start), donor and donor._handle, int(polish))
-        result = self.result(self.status(code) or Status.STALLED)
-        result.values, result.detail = values, _DETAILS.get(code, "")
-        return result
+        return replace(self.result(self.status(code) or Status.STALLED), values=values, detail=self.detail(code))
 
     def status(self, code: int) -> Status | None:
         return _STATUSES[code]
+
+    def detail(self, code: int) -> str:
+        return _DETAILS.get(code, "")
 
     def timings(self) -> np.ndarray:
         return self._stats[_TIMINGS]

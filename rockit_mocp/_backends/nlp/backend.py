@@ -29,6 +29,7 @@ _STATUSES = {
     "Invalid_Number_Detected": Status.NOT_A_NUMBER,
 }
 _FATROP_ITERATIONS = 1000
+_CROSSED = 2
 
 
 def status_of(stats: dict[str, Any], limit: int = _FATROP_ITERATIONS) -> Status:
@@ -142,7 +143,7 @@ class NlpBackend(Backend):
 
     def _run(self, call: Call, values: np.ndarray, start: np.ndarray, memory: Memory | None = None) -> Outcome:
         try:
-            iterate, is_finite, memory, reported = call(values, start, memory)
+            iterate, failed, memory, reported = call(values, start, memory)
         except RuntimeError as error:
             return Result(start, values, Status.STALLED, {"solver": self.name}, _reason(error)), None
         if self._observer and self._observer.error:
@@ -157,7 +158,9 @@ class NlpBackend(Backend):
         ]:
             stats["feasibility_tolerance"] = 100 * max(loosened)
         status = status_of(stats, own.get("max_iter", _FATROP_ITERATIONS))
-        return Result(iterate, values, status if is_finite else Status.NOT_A_NUMBER, stats), memory
+        if failed == _CROSSED:
+            return Result(iterate, values, Status.INFEASIBLE, stats, "two bounds of one variable cross"), None
+        return Result(iterate, values, Status.NOT_A_NUMBER if failed else status, stats), memory
 
     def function(self, values: np.ndarray) -> ca.Function:
         # nlpsol has no output for failure, so it raises instead.
@@ -176,8 +179,11 @@ class NlpBackend(Backend):
             complaint = 'the model is too unstable at the guess for fatrop to find its initial state; use "ipopt"'
             guess = guess.attachAssert(ca.logic_not(self._growth(start, given)), complaint)
         lbx, ubx, lbg, ubg = transcription.bounds(given)
+        # CasADi would raise, and print all its inputs.
+        crossed, ubx = ca.mmax(ca.vertcat(0, lbx - ubx)) > 1e-9, ca.fmax(lbx, ubx)
         found = solver(x0=guess, p=given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, lam_x0=lam_x, lam_g0=lam_g)
-        failed = ca.logic_not(ca.norm_1(ca.vertcat(found["f"], found["g"], found["x"])) < NOT_FINITE)
+        is_finite = ca.norm_1(ca.vertcat(found["f"], found["g"], found["x"])) < NOT_FINITE
+        failed = ca.if_else(crossed, _CROSSED, ca.logic_not(is_finite))
         kept = ca.vertcat(found["x"], found["lam_x"], found["lam_g"])
         outputs = [found["x"][transcription.iterate.tolist()], failed, kept, ca.densify(found["f"])]
         return ca.Function("solve", [given, start, memory], outputs)

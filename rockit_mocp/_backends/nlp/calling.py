@@ -29,13 +29,13 @@ class Call:
 
     def __call__(
         self, values: np.ndarray, start: np.ndarray, memory: Memory | None
-    ) -> tuple[np.ndarray, bool, Memory, dict[str, Any]]:
-        """The iterate, whether all was finite, the memory and CasADi's statistics."""
+    ) -> tuple[np.ndarray, int, Memory, dict[str, Any]]:
+        """The iterate, a code that is zero if all went well, the memory and CasADi's statistics."""
         for own, given in zip(self._inputs, (values, start, memory.primal_dual if memory else 0), strict=True):
             own[:] = given
         self._run()
         iterate, failed, primal_dual, objective = (output.copy() for output in self._outputs)
-        return iterate, not failed[0], Memory(primal_dual, float(objective[0])), self._buffer.stats()
+        return iterate, int(failed[0]), Memory(primal_dual, float(objective[0])), self._buffer.stats()
 
 
 class Observer(ca.Callback):

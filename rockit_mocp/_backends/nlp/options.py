@@ -96,6 +96,8 @@ class NlpOptions:
             x = ca.SX.sym("x")
             try:
                 ca.nlpsol("probe", self.solver, {"x": x, "f": x**2}, {**self.for_chain(), "verbose": False})
+                if self.solver == "ipopt" and "linear_solver" in self.own:
+                    _check_linear_solver(self.own)
             except (RuntimeError, NotImplementedError, TypeError) as error:
                 raise ModelError(self._complaint(str(error))) from error
 
@@ -129,6 +131,17 @@ def _nlpsol_names() -> frozenset[str]:
     )
 
 
+def _check_linear_solver(options: dict[str, Any]) -> None:
+    """IPOPT loads it only when it solves."""
+    x = ca.SX.sym("x")
+    own: dict[str, Any] = {name: options[name] for name in ("linear_solver", "hsllib", "pardisolib") if name in options}
+    settings = {"print_time": False, "ipopt": {**_DEFAULTS["ipopt"], **own}}
+    probe = ca.nlpsol("probe", "ipopt", {"x": x, "f": (x - 1) ** 2}, settings)
+    probe()
+    if not probe.stats()["success"]:
+        raise ModelError(f"IPOPT cannot load the linear solver {own['linear_solver']!r}. Install it, or use 'mumps'.")
+
+
 def _check_fatrop(options: dict[str, Any]) -> None:
     """fatrop looks at its options only when it solves."""
     x = ca.SX.sym("x", 3)
@@ -139,5 +152,5 @@ def _check_fatrop(options: dict[str, Any]) -> None:
         try:
             ca.nlpsol("probe", "fatrop", problem, {**structure, "print_time": False, "fatrop": own})(lbg=0, ubg=0)
         except (RuntimeError, NotImplementedError, TypeError) as error:
-            known = [option for option in _COMMON if option != name]
-            raise ModelError(f"fatrop has no option {name!r} that takes {value!r}.{suggestion(name, known)}") from error
+            hint = " Check the value's type." if name in _COMMON else suggestion(name, _COMMON)
+            raise ModelError(f"fatrop has no option {name!r} that takes {value!r}.{hint}") from error

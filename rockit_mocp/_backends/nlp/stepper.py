@@ -61,6 +61,9 @@ class NlpStepper:
     def status(self, code: int) -> Status | None:
         return _CODES[code]
 
+    def detail(self, code: int) -> str:
+        return self._last.detail
+
     def values_changed(self) -> None:
         """Every solve reads the values afresh."""
 

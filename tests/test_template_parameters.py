@@ -1,0 +1,53 @@
+"""Each phase has its own copy of a template's parameter. With the cost (u − r)², the optimum is u = r."""
+
+import numpy as np
+import pytest
+
+import rockit_mocp as rm
+
+
+def following(grid=""):
+    model, ocp = rm.Stage(), rm.Ocp()
+    x, u, r, x0 = model.state(), model.control(), model.parameter(grid=grid, name="r"), ocp.parameter()
+    model.set_der(x, u)
+    model.add_objective(model.integral((u - r) ** 2))
+    phases = ocp.phase(model, T=1), ocp.phase(model, T=1)
+    for phase, intervals in zip(phases, (2, 3), strict=True):
+        phase.method(rm.MultipleShooting(N=intervals))
+    ocp.subject_to(ocp.at_t0(x) == x0)
+    ocp.set_value(x0, 0)
+    ocp.set_value(r, 0)
+    ocp.solver("ipopt")
+    return ocp, phases, x, u, r, x0
+
+
+def test_a_function_sets_every_copy_or_the_chosen_one():
+    ocp, (_, second), _, u, r, _ = following()
+    results = [ocp.sample(u, grid="control-")[1]]
+    np.testing.assert_allclose(ocp.to_function("all", [r], results)(1), [[1] * 5], atol=1e-7)
+    np.testing.assert_allclose(ocp.to_function("one", [second.value(r)], results)(1), [[0, 0, 1, 1, 1]], atol=1e-7)
+
+
+def test_no_copy_is_read_in_place_of_another():
+    ocp, (_, second), x, _, r, _ = following()
+    second.set_value(r, 2)
+    sol = ocp.solve()
+    assert sol(second).value(r) == 2
+    with pytest.raises(rm.ModelError, match="each of its phases has its own"):
+        sol.value(r)
+    ocp.subject_to(ocp.at_tf(x) == r)
+    with pytest.raises(rm.ModelError, match="phase 1 or phase 2, which differ"):
+        ocp.solve()
+    ocp.set_value(r, 2)
+    assert ocp.solve().sample(x)[1][-1] == pytest.approx(2)
+
+
+def test_a_controller_takes_a_reference_for_each_phase():
+    ocp, (first, second), _, u, r, x0 = following("control")
+    controller = ocp.controller(x0)
+    with pytest.raises(rm.ModelError, match="In phase 2.*for each phase"):
+        controller.set_value(r, [5, 4])
+    controller.set_value(r, [5, 4], first)
+    controller.set_value(r, [3, 2, 1], second)
+    controller.step(0)
+    np.testing.assert_allclose(controller.solution.sample(u, grid="control-")[1], [5, 4, 3, 2, 1], atol=1e-7)
