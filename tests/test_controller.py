@@ -127,6 +127,24 @@ def test_time_advances_and_durations_change(solver):
     np.testing.assert_allclose(run.x[:, 0], np.sin(run.t), atol=2e-3)
 
 
+def test_a_step_converges_where_full_steps_cycle():
+    ocp = rm.Ocp(T=1)
+    x, u, x0 = ocp.state(), ocp.control(), ocp.parameter()
+    ocp.set_der(x, u)
+    ocp.add_objective(ocp.at_tf(ca.atan(x) ** 2))
+    ocp.subject_to(-20 <= (u <= 20))
+    ocp.subject_to(ocp.at_t0(x) == x0)
+    ocp.method(rm.MultipleShooting(N=1))
+    ocp.solver("acados", {"nlp_solver_max_iter": 200})
+    limited = ocp.controller(x0)
+    limited.step([2])
+    assert limited.status is rm.Status.ITERATION_LIMIT
+    ocp.solver("acados")
+    controller = ocp.controller(x0)
+    assert controller.step([2]) == pytest.approx(-2, abs=1e-5)
+    assert controller.status is rm.Status.SUCCESS
+
+
 def test_ipopt_steps_are_warm_started():
     problem, iterations, controls = tracking("ipopt"), [], []
     for options in ({}, {"mu_init": 0.1}):

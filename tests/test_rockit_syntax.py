@@ -340,7 +340,13 @@ def test_without_chain_form(build, construct):
     with pytest.raises(rm.UnsupportedError, match=rf"test_rockit_syntax.py:\d+.*{construct}"):
         ocp.solve()
     report = ocp.compare()
-    assert [row.verdict for row in report] == ["reference", "failed", "agrees"]
+    # The fatrop of CasADi 3.7 does not converge on rockit's own transcription of this one.
+    is_beyond_fatrop = build is cvodes and ca.__version__.startswith("3.7")
+    assert [row.verdict for row in report] == [
+        "reference",
+        "failed",
+        "no convergence" if is_beyond_fatrop else "agrees",
+    ]
     assert len(report["ipopt"].solution.plot().axes) >= 3
 
 

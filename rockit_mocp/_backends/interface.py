@@ -100,6 +100,8 @@ TIMINGS = ("iterations", "time_preparation", "time_feedback", "time_linearizatio
 class Backend(Protocol):
     name: str
     program: Program
+    is_limited: bool
+    """Whether the user has set a limit on the iterations."""
 
     def attempts(
         self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False

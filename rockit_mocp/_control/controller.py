@@ -151,7 +151,8 @@ class Controller:
         assert status is not None
         result = replace(self._stepper.result(status), detail=self._stepper.detail(code))
         self._careful = True
-        if not self._loop.real_time and status not in _USABLE[1:]:
+        is_limited = status is Status.TIME_LIMIT or (status is Status.ITERATION_LIMIT and self._backend.is_limited)
+        if not (self._loop.real_time or is_limited):
             result = self._solved_again(result)
         self._last = result
         if result.status not in _USABLE:
@@ -164,6 +165,9 @@ class Controller:
         spent = dict(zip(TIMINGS, stepper.timings().tolist(), strict=True))
         result = solve(self._backend, values, first.iterate if first.status is Status.SUCCESS else None, measured=True)
         solved = result.status is Status.SUCCESS
+        if not solved and first.status is Status.ITERATION_LIMIT and result.stats.get("violation", np.inf) < 1e-5:
+            # The problem is feasible, and merely slow to converge.
+            return first
         stepper.restart(result.iterate if solved else None)
         length = 0.0
         if solved:

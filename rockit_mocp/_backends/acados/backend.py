@@ -33,6 +33,7 @@ class AcadosBackend(Backend):
     def __init__(self, program: Program, options: AcadosOptions) -> None:
         self.program, self.options = program, options
         self.strategy = Strategy(program, options)
+        self.is_limited = options.mention("nlp_solver_max_iter")
         self._blueprints: dict[tuple[bool, bool], Blueprint] = {}
         self._libraries: dict[Blueprint, Library] = {}
         self._solver: Solver | None = None

@@ -39,6 +39,8 @@ _GAUSS_NEWTON_RETRIES: list[dict[str, Any]] = [
 _EXACT_RETRIES: list[dict[str, Any]] = [{"qp_mu0": 1e3}, {"regularize_method": "PROJECT", "levenberg_marquardt": 1e-2}]
 # acados convexifies stage by stage, which converges slowly where only the reduced Hessian is positive definite.
 _NEWTON = {"globalization": "FIXED_STEP", "regularize_method": "NO_REGULARIZE", "qp_ric_alg": 0}
+# The default floor of 1e-4 on eigenvalues brakes the last steps along directions that cost next to nothing.
+_LIGHT_PROJECTION = {"globalization": _MERIT, "regularize_method": "PROJECT", "reg_epsilon": 1e-8}
 
 
 class _Leg(NamedTuple):
@@ -77,7 +79,7 @@ class Rescue:
     def attempts(self, solver: Solver, first: Result, start: np.ndarray, may_compile: bool) -> Iterator[Result]:
         """Each is computed only when the one before has not been accepted."""
         backend, values, exact = self._backend, first.values, self._strategy.exact
-        is_limited = first.status is Status.ITERATION_LIMIT and self._options.mention("nlp_solver_max_iter")
+        is_limited = first.status is Status.ITERATION_LIMIT and backend.is_limited
         if is_limited or not np.isfinite(backend.program.assess(start, values).objective):
             return
         yield from self._finished(backend, solver, first, exact)
@@ -100,13 +102,16 @@ class Rescue:
             yield replace(first, status=Status.INFEASIBLE, stats={**first.stats, "iter_count": 0, "time_total": 0.0})
 
     def _finished(self, backend: AcadosBackend, solver: Solver, result: Result, exact: bool) -> Iterator[Result]:
-        """Newton steps from a slow iterate, damped no more than the QPs need."""
+        """Newton steps from a slow iterate, damped or convexified no more than the QPs need."""
         if not (exact and result.status is Status.ITERATION_LIMIT and self._allows(*_NEWTON, "levenberg_marquardt")):
             return
         for damping in (0.0, 1e-6, 1e-4, 1e-2):
             settings = {**self._permitted(_NEWTON), "levenberg_marquardt": damping, "max_iter": min(self._limit, 50)}
             newton = backend.make(result.values, settings, exact=True)
             yield newton.solve(result.values, result.iterate, self._strategy.polish, solver)
+        if result.stats["residual"] < 1e-3:
+            bolder = backend.make(result.values, {**self._permitted({}), **_LIGHT_PROJECTION}, exact=True)
+            yield bolder.solve(result.values, result.iterate, self._strategy.polish, solver)
 
     def _elastic(
         self, values: np.ndarray, start: np.ndarray, settings: dict[str, Any], legs: list[_Leg]

@@ -38,7 +38,12 @@ def status_of(stats: dict[str, Any], limit: int = _FATROP_ITERATIONS) -> Status:
     reported = stats.get("return_status")
     if reported in _STATUSES:
         return _STATUSES[reported]
-    return Status.ITERATION_LIMIT if stats.get("iter_count", 0) >= limit else Status.STALLED
+    return Status.ITERATION_LIMIT if _iterations(stats) >= limit else Status.STALLED
+
+
+def _iterations(stats: dict[str, Any]) -> int:
+    # The fatrop of CasADi 3.7 reports none after a failure.
+    return int(stats.get("iter_count") or stats.get("n_call_nlp_hess_l", 0))
 
 
 def _reason(error: RuntimeError) -> str:
@@ -57,6 +62,7 @@ class NlpBackend(Backend):
         self.name = options.solver
         self.program = program
         self._options = options
+        self.is_limited = "max_iter" in options.own or "max_iter" in options.general
         self._observer: Observer | None = None
         self._solvers: dict[str, Call] = {}
         self._derivatives: dict[str, ca.Function] = {}
@@ -118,7 +124,7 @@ class NlpBackend(Backend):
                 yield self._run(self._solver(**retry), values, start)[0]
 
     def _is_final(self, result: Result) -> bool:
-        is_limited = result.status is Status.ITERATION_LIMIT and "max_iter" in self._options.own
+        is_limited = result.status is Status.ITERATION_LIMIT and self.is_limited
         return is_limited or result.status in (Status.SUCCESS, Status.TIME_LIMIT)
 
     def _cold(self, values: np.ndarray, start: np.ndarray) -> Outcome:
@@ -150,8 +156,7 @@ class NlpBackend(Backend):
             raise self._observer.error
         stats = {**reported, "solver": self.name, "hessian": "exact"}
         stats["time_total"] = stats.get("t_wall_total", 0.0)
-        # The fatrop of CasADi 3.7 reports no iterations after a failure.
-        stats["iter_count"] = stats.get("iter_count") or stats.get("n_call_nlp_hess_l", 0)
+        stats["iter_count"] = _iterations(stats)
         own = self._options.own
         if loosened := [
             own[name] for name in own if "tol" in name and isinstance(own[name], float) and own[name] > 1e-6
