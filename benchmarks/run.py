@@ -6,12 +6,13 @@ import tempfile
 
 from growth import growth, leaks
 from monte_carlo import monte_carlo
-from speed import against_hand_written, against_stock_rockit
+from speed import against_hand_written, against_stock_rockit, cheaper_far_horizon
 from startup import acados_build, first_steps
 
 PARTS = {
     "speed": against_hand_written,
     "stock": against_stock_rockit,
+    "phases": cheaper_far_horizon,
     "startup": first_steps,
     "build": acados_build,
     "growth": growth,

@@ -3,8 +3,10 @@
 import contextlib
 import io
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import robot
 from by_hand import HandWritten
 from measuring import best_times, check_costs, closed_loop, table
 from stock import Stock
@@ -38,6 +40,20 @@ def against_hand_written(workloads=WORKLOADS, repeats=7):
     steps.append(["geometric mean", f"{np.exp(np.mean(np.log(ratios))):.2f}", "", "", ""])
     table("Step in µs, ours / by hand", ["workload", "speed-up", "mean", "worst", "worst feedback"], steps)
     table("Mean shares in µs, ours / by hand", ["workload", "Python", "linearization", "QP", "closed-loop cost"], parts)
+
+
+def cheaper_far_horizon(repeats=5):
+    (workload,) = (own for own in WORKLOADS if own.name == "robot (50, 10)")
+    peers = {
+        size: replace(workload, problem=partial(robot.problem, *size)).controller() for size in ((50, 10), (50, 50))
+    }
+    states = {size: closed_loop(workload, peer, peer)[0] for size, peer in peers.items()}
+    two, one = (1e3 * times[:, 0].mean() for times in best_times(peers, states, repeats).values())
+    table(
+        "The robot's mean SQP step in ms",
+        ["(50, 10)", "(50, 50)", "ratio"],
+        [[f"{two:.2f}", f"{one:.2f}", f"{two / one:.2f}"]],
+    )
 
 
 def _one_step_on(workload):

@@ -119,7 +119,8 @@ class NlpBackend(Backend):
             return
         first, _ = self._cold(values, start)
         yield first
-        if first.status in (Status.STALLED, Status.INFEASIBLE) and not first.detail:
+        is_stuck = first.status in (Status.STALLED, Status.INFEASIBLE, Status.ITERATION_LIMIT)
+        if is_stuck and not (first.detail or self._is_final(first)):
             for retry in self._options.retries():
                 yield self._run(self._solver(**retry), values, start)[0]
 

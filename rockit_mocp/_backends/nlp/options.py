@@ -18,7 +18,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "fatrop": {"print_level": 0, "tol": 1e-7},
 }
 _RETRIES: dict[str, list[dict[str, Any]]] = {
-    "fatrop": [{"tol": 1e-6}, {"tol": 1e-6, "mu_init": 1e-3}, {"tol": 1e-6, "mu_init": 10.0}],
+    "fatrop": [{"mu_init": 1e-3}, {"tol": 1e-6}, {"tol": 1e-6, "mu_init": 1e-3}, {"tol": 1e-6, "mu_init": 10.0}],
     "ipopt": [{"mu_strategy": "adaptive"}],
 }
 # A barrier that starts high would push the last solution far from its bounds.
