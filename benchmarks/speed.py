@@ -9,7 +9,7 @@ import numpy as np
 import robot
 from by_hand import HandWritten
 from measuring import best_times, check_costs, closed_loop, table
-from stock import Stock
+from stock import FATROP, Stock
 from workloads import WORKLOADS
 
 import rockit_mocp as rm
@@ -62,7 +62,7 @@ def _one_step_on(workload):
     return replace(workload, start=run.x[1])
 
 
-def against_stock_rockit(workloads=WORKLOADS, repeats=2):
+def against_stock_rockit(workloads=WORKLOADS, repeats=3):
     rows = []
     for workload in (_one_step_on(workload) for workload in workloads if workload.stock):
         peers = {solver: workload.controller(solver) for solver in ("acados", "ipopt", "fatrop")}
@@ -70,6 +70,7 @@ def against_stock_rockit(workloads=WORKLOADS, repeats=2):
         try:
             with contextlib.redirect_stderr(io.StringIO()):
                 peers["stock fatrop"] = Stock(workload, "fatrop")
+            peers["fatrop"] = workload.controller("fatrop", FATROP)
         except RuntimeError:
             print(f"\n{workload.name}: fatrop finds no stage structure in stock rockit's transcription")
         loops = {name: closed_loop(workload, peer, peers["acados"]) for name, peer in peers.items()}

@@ -11,6 +11,9 @@ from cart_pole import cart_pole
 
 import rockit_mocp as rm
 
+# For both sides: at its own 1e-8, fatrop stalls.
+FATROP = {"tol": 1e-6}
+
 
 def reference():
     Q, R = parametrizations.Q, parametrizations.R
@@ -66,7 +69,7 @@ class Stock:
     def __init__(self, workload, solver):
         ocp, x0 = workload.stock()
         ocp.set_value(x0, workload.start)
-        own = {"print_level": 0, "sb": "yes"} if solver == "ipopt" else {"print_level": 0, "tol": 1e-6}
+        own = {"print_level": 0, "sb": "yes"} if solver == "ipopt" else {"print_level": 0, **FATROP}
         options = {"expand": True, "print_time": False, "detect_simple_bounds": solver == "ipopt", solver: own}
         ocp.solver(solver, options | ({"structure_detection": "auto"} if solver == "fatrop" else {}))
         stages = [stage for stage in ocp.iter_stages(include_self=True) if stage.nx]
