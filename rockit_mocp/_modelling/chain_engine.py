@@ -75,10 +75,8 @@ class ChainEngine:
 
     def to_function(self, solver: tuple[str, Mapping[str, Any]], name: str, args: Any, results: Any, *more: Any) -> Any:
         translation = self.translation
-        arguments, outputs = (
-            list(map(translation.readings, args)),
-            [self.value(translation.root, own) for own in results],
-        )
+        arguments = [translation.readings(own) for own in args]
+        outputs = [self.value(translation.root, own) for own in results]
         given = ca.veccat(MX(0, 1), *(symbol for own in args if isinstance(own, MX) for symbol in ca.symvar(own)))
         values = translation.values(optional=given if args else None)
         raises = bool(solver[1].get("error_on_fail", True))

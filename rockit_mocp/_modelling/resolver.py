@@ -88,9 +88,12 @@ class Resolver:
                 return self._symbol(new, scope, mentioned, origin)
         return self._of_another_stage(symbol, scope, mentioned, origin)
 
+    def holders(self, symbol: MX) -> list[Scope]:
+        """The stages that hold a global parameter or variable. A template's exist once in each instance."""
+        return [scope for scope in self.scopes if hash(symbol) in scope.constants]
+
     def _of_another_stage(self, symbol: MX, scope: Scope, mentioned: list[Scope], origin: str) -> SX:
-        holders = [other for other in self.scopes if hash(symbol) in other.constants]
-        # A template's parameters and variables exist once in each instance.
+        holders = self.holders(symbol)
         nearest = [other for other in dict.fromkeys(mentioned) if other in holders] or holders
         if len(nearest) == 1:
             return nearest[0].constants[hash(symbol)]

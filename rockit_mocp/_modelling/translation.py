@@ -135,13 +135,11 @@ class Translation:
         expression = as_expression(expression, "The expression to evaluate")
         scope, line = self._scope(stage), origin.line()
         symbols = [symbol for symbol in ca.symvar(expression) if hash(symbol) != hash(self.readback.gist)]
-        if any(
-            symbol.name() == "gist" and not any(hash(symbol) in own.constants for own in self.reader.scopes.values())
-            for symbol in symbols
-        ):
+        holders = self.reader.resolver.holders
+        if any(symbol.name() == "gist" and not holders(symbol) for symbol in symbols):
             raise ModelError("The model was edited after sample() or value() made this expression. Call them again.")
         for symbol in symbols:
-            if hash(symbol) not in scope.constants and len(self._holders(symbol)) > 1:
+            if hash(symbol) not in scope.constants and len(holders(symbol)) > 1:
                 raise ModelError(
                     f"{symbol.name()!r} comes from a template, so each of its phases has its own. "
                     "Ask one of them, as in sol(phase).value(...) or phase.value(...)."
@@ -154,14 +152,12 @@ class Translation:
                 )
         return ca.substitute([expression], symbols, [self.readback.value(own) for own in converted])[0]
 
-    def _holders(self, symbol: MX) -> list[Scope]:
-        return [scope for scope in self.reader.scopes.values() if hash(symbol) in scope.constants]
-
     def readings(self, expression: Any) -> list[MX]:
         """The value of `expression`, once for each phase that has its own copy of a symbol in it."""
         expression = as_expression(expression, "An argument of to_function")
-        symbols = [symbol for symbol in ca.symvar(expression) if self._holders(symbol)]
-        copies = [[self.value(scope.view.stage, symbol) for scope in self._holders(symbol)] for symbol in symbols]
+        holders = self.reader.resolver.holders
+        symbols = [symbol for symbol in ca.symvar(expression) if holders(symbol)]
+        copies = [[self.value(scope.view.stage, symbol) for scope in holders(symbol)] for symbol in symbols]
         return [
             self.value(self.root, ca.substitute([expression], symbols, [own[index % len(own)] for own in copies])[0])
             for index in range(max(map(len, copies), default=1))
