@@ -51,6 +51,10 @@ class Result:
     stats: dict[str, Any] = field(default_factory=dict)
     detail: str = ""
 
+    def add_effort_of(self, other: Result) -> None:
+        for total in ("iter_count", "time_total"):
+            self.stats[total] = self.stats.get(total, 0) + other.stats.get(total, 0)
+
 
 @dataclass(frozen=True)
 class Loop:
@@ -94,6 +98,8 @@ class Stepper(Protocol):
 
 LARGEST_MEASUREMENT = 1e10
 """acados takes a bound of this size for infinite."""
+USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+"""A step that ends so still gives a control."""
 TIMINGS = ("iterations", "time_preparation", "time_feedback", "time_linearization", "time_qp")
 
 
@@ -102,6 +108,10 @@ class Backend(Protocol):
     program: Program
     is_limited: bool
     """Whether the user has set a limit on the iterations."""
+
+    def reached_users_limit(self, status: Status) -> bool:
+        """Such a stop is honoured, where one at the default limit leads to further attempts."""
+        return status is Status.ITERATION_LIMIT and self.is_limited
 
     def attempts(
         self, values: np.ndarray, start: np.ndarray, callback: Callback | None, in_loop: bool = False

@@ -39,8 +39,7 @@ def solve(
         closer, closer_assessment = _best_attempt(backend, values, result.iterate, callback, measured)
         if closer.status is not Status.SUCCESS:
             return _outside(result, assessment)
-        for total in ("iter_count", "time_total"):
-            closer.stats[total] += result.stats[total]
+        closer.add_effort_of(result)
         result, assessment = closer, closer_assessment
     return result
 
@@ -59,8 +58,9 @@ def _best_attempt(
         if tried[-1][0].status in (Status.SUCCESS, Status.TIME_LIMIT):
             break
     result, assessment = min(tried, key=_badness)
-    for total in ("iter_count", "time_total"):
-        result.stats[total] = sum(attempt.stats[total] for attempt, _ in tried)
+    for attempt, _ in tried:
+        if attempt is not result:
+            result.add_effort_of(attempt)
     result.stats["attempts"] = len(tried)
     return result, assessment
 

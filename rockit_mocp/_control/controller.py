@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from casadi import MX
 
-from .._backends.interface import LARGEST_MEASUREMENT, TIMINGS, Backend, Result
+from .._backends.interface import LARGEST_MEASUREMENT, TIMINGS, USABLE, Backend, Result
 from .._backends.solving import solve
 from .._errors import ModelError
 from .._problem.model import CLOCK_SLOT, Role
@@ -22,8 +22,6 @@ from .._solution.solution import Solution, failure
 from .._solution.source import Source
 from .loop import close_loop
 from .shift import Shift
-
-_USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 
 
 class Controller:
@@ -151,11 +149,11 @@ class Controller:
         assert status is not None
         result = replace(self._stepper.result(status), detail=self._stepper.detail(code))
         self._careful = True
-        is_limited = status is Status.TIME_LIMIT or (status is Status.ITERATION_LIMIT and self._backend.is_limited)
+        is_limited = status is Status.TIME_LIMIT or self._backend.reached_users_limit(status)
         if not (self._loop.real_time or is_limited):
             result = self._solved_again(result)
         self._last = result
-        if result.status not in _USABLE:
+        if result.status not in USABLE:
             raise failure(self._backend.name, result, self.solution)
         return self._control.copy()
 
@@ -177,7 +175,7 @@ class Controller:
         spent["iterations"] += result.stats["iter_count"]
         spent["time_feedback"] += time.perf_counter() - began
         # An iterate that nothing vouches for must not pass as one that merely ran out of iterations.
-        status = Status.STALLED if result.status in _USABLE[1:] else result.status
+        status = Status.STALLED if result.status in USABLE[1:] else result.status
         return replace(result, status=status, stats={**result.stats, **spent})
 
     @functools.cached_property

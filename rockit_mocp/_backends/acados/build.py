@@ -36,7 +36,8 @@ class Blueprint:
     def __init__(self, program: Program, options: dict[str, Any], installation: Installation | None = None) -> None:
         self._program, self.options = program, options
         self.installation = installation or find_installation()
-        self.phases = translate(program.chain, options.get("qp_solver", "PARTIAL_CONDENSING_HPIPM"))
+        self.qp_solver: str = options.get("qp_solver", "PARTIAL_CONDENSING_HPIPM")
+        self.phases = translate(program.chain, self.qp_solver)
         self.natives = native_models(program.chain, self.phases, options["integrator_type"])
         for phase, native in zip(self.phases, self.natives, strict=True):
             if native:

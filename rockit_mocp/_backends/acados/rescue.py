@@ -79,7 +79,7 @@ class Rescue:
     def attempts(self, solver: Solver, first: Result, start: np.ndarray, may_compile: bool) -> Iterator[Result]:
         """Each is computed only when the one before has not been accepted."""
         backend, values, exact = self._backend, first.values, self._strategy.exact
-        is_limited = first.status is Status.ITERATION_LIMIT and backend.is_limited
+        is_limited = backend.reached_users_limit(first.status)
         if is_limited or not np.isfinite(backend.program.assess(start, values).objective):
             return
         yield from self._finished(backend, solver, first, exact)

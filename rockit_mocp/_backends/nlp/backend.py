@@ -51,9 +51,7 @@ def _reason(error: RuntimeError) -> str:
 
 
 def _after(failed: Result, outcome: Outcome) -> Outcome:
-    stats = outcome[0].stats
-    for total in ("iter_count", "time_total"):
-        stats[total] = stats.get(total, 0) + failed.stats.get(total, 0)
+    outcome[0].add_effort_of(failed)
     return outcome
 
 
@@ -125,8 +123,7 @@ class NlpBackend(Backend):
                 yield self._run(self._solver(**retry), values, start)[0]
 
     def _is_final(self, result: Result) -> bool:
-        is_limited = result.status is Status.ITERATION_LIMIT and self.is_limited
-        return is_limited or result.status in (Status.SUCCESS, Status.TIME_LIMIT)
+        return self.reached_users_limit(result.status) or result.status in (Status.SUCCESS, Status.TIME_LIMIT)
 
     def _cold(self, values: np.ndarray, start: np.ndarray) -> Outcome:
         result, memory = self._run(self._solver(), values, start)

@@ -12,11 +12,10 @@ import scipy.sparse
 from ..._problem.model import CLOCK_SLOT
 from ..._problem.readout import Readout
 from ..._problem.status import Status
-from ..interface import LARGEST_MEASUREMENT, Loop, Program, Result
+from ..interface import LARGEST_MEASUREMENT, USABLE, Loop, Program, Result
 from .calling import Memory
 
 _CODES: list[Status | None] = [*Status, None]
-_USABLE = (Status.SUCCESS, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 Outcome = tuple[Result, Memory | None]
 Step = Callable[[np.ndarray, np.ndarray, Memory | None], Outcome]
 
@@ -46,7 +45,7 @@ class NlpStepper:
         self._last = result
         status = result.status if np.isfinite(result.iterate).all() else Status.NOT_A_NUMBER
         self.restart()
-        if status in _USABLE:
+        if status in USABLE:
             self._memory = memory
             self._start = result.iterate if self._shift is None else self._shift @ result.iterate
             self.control[:], length = self._readout(result.iterate, values)

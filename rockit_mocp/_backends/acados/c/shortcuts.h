@@ -138,8 +138,9 @@ static int evaluate_with_shortcut(void *config, void *qp, void *out, void *optio
     mocp_shortcut *shortcut = running_shortcut;
     if (shortcut->expected && solves_without_rows(config, qp, out, options, memory, work) && meets_rows(qp, out))
         return ACADOS_SUCCESS;
-    const int missed = shortcut->hot && !solves_from_last(config, qp, out, options, memory, work);
-    const int status = (shortcut->hot && !missed) || solves_quickly(config, qp, out, options, memory, work)
+    const int hit = shortcut->hot && solves_from_last(config, qp, out, options, memory, work);
+    const int missed = shortcut->hot && !hit;
+    const int status = hit || solves_quickly(config, qp, out, options, memory, work)
                            ? ACADOS_SUCCESS
                            : shortcut->evaluate(config, qp, out, options, memory, work);
     shortcut->expected = status == ACADOS_SUCCESS && !has_active_row(qp, out);
